@@ -1,0 +1,68 @@
+"""Differential evolution in JAX.
+
+Names are imported on first use, so that the command line can answer before JAX has loaded.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxgde import algorithms, fuzzy, operators, problems, study
+    from jaxgde.algorithms.de import DE
+    from jaxgde.algorithms.gde import GDE
+    from jaxgde.core.algorithm import Algorithm
+    from jaxgde.core.result import Result, Status
+    from jaxgde.core.space import Box
+    from jaxgde.core.state import State
+    from jaxgde.optimize.host import HostObjective
+    from jaxgde.optimize.minimize import minimize, solve
+    from jaxgde.problems import Problem
+    from jaxgde.study import Study
+
+__version__ = "0.1.0"
+
+_SUBPACKAGES = ["algorithms", "fuzzy", "operators", "problems", "study"]
+_HOMES = {
+    "Algorithm": "core.algorithm",
+    "Box": "core.space",
+    "HostObjective": "optimize.host",
+    "Problem": "problems",
+    "Result": "core.result",
+    "State": "core.state",
+    "Status": "core.result",
+    "Study": "study",
+    "differential_evolution": "optimize.scipy_front",
+    "minimize": "optimize.minimize",
+    "solve": "optimize.minimize",
+}
+__all__ = [
+    "DE",
+    "GDE",
+    "Algorithm",
+    "Box",
+    "HostObjective",
+    "Problem",
+    "Result",
+    "State",
+    "Status",
+    "Study",
+    "algorithms",
+    "fuzzy",
+    "minimize",
+    "operators",
+    "problems",
+    "solve",
+    "study",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"jaxgde.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxgde' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxgde.{_HOMES.get(name, 'algorithms')}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

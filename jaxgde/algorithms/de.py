@@ -1,0 +1,69 @@
+"""Classic differential evolution."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.state import State
+from jaxgde.core.tree import static
+from jaxgde.operators.bounds import REPAIRS, repair
+from jaxgde.operators.crossover import CROSSOVERS, cross
+from jaxgde.operators.mutation import SCHEMES, donor_count, mutate
+from jaxgde.operators.selection import select
+from jaxgde_kernels.random import Random
+
+UPDATING = ("deferred", "immediate")
+
+
+class DE(Algorithm):
+    """Differential evolution with fixed parameters (Storn and Price 1997).
+
+    Attributes:
+        F: The scale of a difference.
+        CR: The crossover rate.
+        dither: Each step adds a uniform number from [0, dither) to F.
+        mutation: "rand/1", "best/1", "target-to-best/1", "rand-to-best/1", "rand/2" or "best/2".
+        crossover: "bin" or "exp".
+        repair: "resample", "clip", "reflect" or "midpoint".
+        updating: "deferred" selects once a generation. "immediate" selects after every trial,
+            and so evaluates one point at a time.
+    """
+
+    F: float = 0.5
+    CR: float = 0.9
+    dither: float = 0.0
+    mutation: str = static(default="rand/1")
+    crossover: str = static(default="bin")
+    repair: str = static(default="resample")
+    updating: str = static(default="deferred")
+
+    allowed: ClassVar = {
+        "F": (0, 2),
+        "CR": (0, 1),
+        "dither": (0, 2),
+        "mutation": SCHEMES,
+        "crossover": CROSSOVERS,
+        "repair": REPAIRS,
+        "updating": UPDATING,
+    }
+
+    @property
+    def one_by_one(self) -> bool:
+        return self.updating == "immediate"
+
+    def min_size(self, dim: int) -> int:
+        return donor_count(self.mutation) + 1
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
+        scale = self.F + self.dither * rng.uniform(())
+        return self.make_trials(state, rng, scale, jnp.asarray(self.CR)), None
+
+    def make_trials(self, state: State, rng: Random, F: Array, CR: Array) -> Array:
+        """Mutate, cross and repair with the given F and CR: scalars, or one per member."""
+        mutants = mutate(self.mutation, state, rng, F)
+        return repair(self.repair, state, rng, cross(self.crossover, state, rng, mutants, CR))
+
+    def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
+        return select(state, trials, fitness)

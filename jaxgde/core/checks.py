@@ -1,0 +1,63 @@
+"""Argument checks whose errors name the argument, the value and the remedy."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgde.core.tree import is_traced
+
+
+def whole(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
+    """Return `value` as an int. Floats such as 1e5 are accepted."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and minimum <= value <= maximum and value % 1 == 0):
+        span = f"of at least {minimum}" if maximum == math.inf else f"from {minimum} to {maximum:,}"
+        raise ValueError(f"{name}={value!r}: use a whole number {span}.")
+    return int(value)
+
+
+def within(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> None:
+    """Require finite numbers in [low, high]. Traced values pass, since they cannot be read."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    numeric = array.dtype.kind in "iuf"
+    if not (numeric and np.all(np.isfinite(array) & (array >= low) & (array <= high))):
+        span = "" if (low, high) == (-math.inf, math.inf) else f" from {low:g} to {high:g}"
+        raise ValueError(f"{name}={value!r}: use a finite number{span}.")
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Require one of some names, and suggest the nearest."""
+    names = list(choices)
+    if not isinstance(value, str) or value not in names:
+        lowered = {choice.lower(): choice for choice in names}
+        near = difflib.get_close_matches(str(value).lower(), lowered, n=1, cutoff=0.5)
+        hint = f" Did you mean {lowered[near[0]]!r}?" if near else ""
+        raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+def float_dtype(dtype: Any) -> np.dtype:
+    """Return the working precision: `dtype`, or that of JAX's current mode."""
+    if dtype is None:
+        return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    for known in (np.dtype(np.float32), np.dtype(np.float64)):
+        if dtype == known.name or (not isinstance(dtype, str) and dtype == known):
+            return known
+    raise ValueError(f"dtype={dtype!r}: use 'float32' or 'float64'.")
+
+
+def available_dtype(dtype: Any) -> np.dtype:
+    """Like `float_dtype`, for code that may be traced and so cannot switch JAX's mode."""
+    wanted = float_dtype(dtype)
+    if jax.dtypes.canonicalize_dtype(wanted) != wanted:
+        raise ValueError(
+            "dtype='float64' needs JAX's 64-bit mode here: call "
+            "jax.config.update('jax_enable_x64', True) first."
+        )
+    return wanted

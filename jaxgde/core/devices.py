@@ -1,0 +1,126 @@
+"""Every choice that depends on the platform: row width, batch size, compiler options, threads."""
+
+import concurrent.futures
+import contextlib
+import functools
+import math
+import os
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+DEFAULT_MEMORY = 2**30
+MAX_RUN_MEMORY = 2**34
+# A generation holds about this many arrays the size of its population.
+_POPULATION_COPIES = 6
+# On a CPU, a step over fewer numbers than this is dominated by the cost of calling its kernels.
+_CPU_STEP_NUMBERS = 512
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Keep the kernels' fences through fusion, and leave the cores to the runs.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    # Handing a sum to a library would stop it from fusing with the objective's terms.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+def row_width(dim: int) -> int:
+    """Return the stored length of a member: long rows fill whole vectors, with no scalar tail."""
+    return dim if dim < 12 else -(-dim // 8) * 8
+
+
+def run_bytes(pop_size: int, dim: int, dtype: Any) -> int:
+    """Estimate the working memory of one run, and refuse one that no machine should attempt."""
+    estimate = _POPULATION_COPIES * pop_size * row_width(dim) * np.dtype(dtype).itemsize
+    if estimate > MAX_RUN_MEMORY:
+        raise ValueError(
+            f"pop_size={pop_size:,} in {dim:,} dimensions needs about {estimate / 2**30:,.0f} GiB "
+            f"for one run; the limit is {MAX_RUN_MEMORY // 2**30} GiB. Use a smaller pop_size."
+        )
+    return estimate
+
+
+def slots() -> list[Any]:
+    """Return one device for each batch that can run at once: every core and every device."""
+    local = jax.local_devices()
+    if local[0].platform != "cpu":
+        return list(local)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return [local[i % len(local)] for i in range(max(cores or 1, len(local)))]
+
+
+def batch_size(runs: int, step_numbers: int, bytes_per_run: int, memory: int) -> int:
+    """Return how many runs one call advances together under `vmap`.
+
+    An accelerator takes as many as fit in `memory`. A core takes one, which then stays in cache,
+    unless a step is too small to be worth a call.
+    """
+    places = slots()
+    most = max(1, memory // bytes_per_run)
+    if places[0].platform == "cpu":
+        most = min(most, max(1, min(32, _CPU_STEP_NUMBERS // step_numbers)))
+    rounds = math.ceil(runs / (most * len(places)))
+    return math.ceil(runs / (rounds * len(places)))
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Return the XLA options that suit this platform and that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = dict(_CPU_OPTIONS)
+    while options:
+        try:
+            jax.jit(lambda: None).lower().compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            options = {name: value for name, value in options.items() if name not in str(error)}
+            if not any(name in str(error) for name in _CPU_OPTIONS):
+                raise
+    return options
+
+
+def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
+    """Switch this thread to 64-bit mode for a while, if `dtype` needs it."""
+    return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
+
+
+def spread(
+    task: Callable[[T, Any, threading.Event], R], items: Sequence[T], places: Sequence[Any]
+) -> list[R]:
+    """Call `task(item, device, cancelled)` for each item, on one thread per place.
+
+    A compiled call releases the interpreter lock, so threads use every core without setting
+    JAX's device count, which is fixed before most programs import this package.
+    """
+    cancelled = threading.Event()
+    if len(items) == 1 or len(places) == 1:
+        return [task(item, places[0], cancelled) for item in items]
+    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    waiting: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for index in range(len(items)):
+        waiting.put(index)
+    results: dict[int, R] = {}
+
+    def work(device: Any) -> None:
+        with jax.enable_x64(x64), contextlib.suppress(queue.Empty):
+            while not cancelled.is_set():
+                index = waiting.get_nowait()
+                results[index] = task(items[index], device, cancelled)
+
+    with concurrent.futures.ThreadPoolExecutor(len(places)) as pool:
+        try:
+            for done in concurrent.futures.as_completed([pool.submit(work, p) for p in places]):
+                done.result()
+        finally:
+            cancelled.set()
+    return [results[index] for index in range(len(items))]

@@ -1,0 +1,88 @@
+"""What a search returns."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgde.core.tree import Node, is_traced
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped."""
+
+    RUNNING = 0
+    GENERATIONS = 1
+    MAX_EVALS = 2
+    TARGET = 3
+    CONVERGED = 4
+    CALLBACK = 5
+    NO_FINITE_VALUE = 6
+    INFEASIBLE = 7
+
+
+_MESSAGES = {
+    Status.RUNNING: "The run has not finished.",
+    Status.GENERATIONS: "All generations were run.",
+    Status.MAX_EVALS: "Another generation would have exceeded max_evals.",
+    Status.TARGET: "The target was reached.",
+    Status.CONVERGED: "The population's values agree to within the tolerance.",
+    Status.CALLBACK: "The callback stopped the run.",
+    Status.NO_FINITE_VALUE: "The objective was never finite. Check it, and the bounds.",
+    Status.INFEASIBLE: "No point met the constraints. Check them, or raise the budget.",
+}
+
+
+class Result(Node):
+    """The outcome of a search. With `runs=`, every field has one row per run.
+
+    Attributes:
+        x: The best point, in the shape of the bounds.
+        fun: The objective at `x`.
+        nfev: The number of evaluations.
+        nit: The number of generations after the first population.
+        success: Whether `x` is feasible with a finite value and, if a `target` or `tol` was
+            given, one of them was met.
+        status: A `Status` code.
+        violation: The summed violation of the constraints at `x`.
+        history: The best value so far, at up to 512 evenly spaced evaluation counts.
+        history_nfev: Those counts.
+        paths: Adapted parameters such as F and CR, by name, at the same counts.
+    """
+
+    x: Any
+    fun: Any
+    nfev: Any
+    nit: Any
+    success: Any
+    status: Any
+    violation: Any
+    history: Any
+    history_nfev: Any
+    paths: dict[str, Any]
+    _score: Any
+
+    @property
+    def message(self) -> Any:
+        """The status in words: a string, or a list with one per run."""
+        return np.vectorize(_MESSAGES.get, otypes=[object])(np.asarray(self.status)).tolist()
+
+    def best(self) -> "Result":
+        """Return the best run. Feasible runs come first."""
+        if np.ndim(self.fun) == 0:
+            return self
+        xp = jnp if is_traced(self) else np
+        index = xp.unravel_index(xp.argmin(self._score), np.shape(self.fun))
+        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.fun, "shape"):
+            return "Result(...)"
+        best = self.best()
+        fields = f"fun={best.fun:.6g}, x={best.x}, nfev={best.nfev}, message={best.message!r}"
+        if np.ndim(self.fun) == 0:
+            return f"Result({fields})"
+        median = np.median(self.fun)
+        return f"Result({np.size(self.fun)} runs, median fun={median:.6g}; best: {fields})"

@@ -1,0 +1,197 @@
+"""What an algorithm carries from one step to the next."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgde.core import checks
+from jaxgde.core.space import Space
+from jaxgde.core.tree import Node, is_traced, static
+from jaxgde_kernels.random import Random, fold
+from jaxgde_kernels.trial import take
+
+# The first draw of each part of a step, far enough apart that the parts never share one.
+_FIRST_DRAW = {"start": 0, "propose": 1000, "evaluate": 2000, "update": 3000, "restart": 4000}
+
+
+class Budget(Node):
+    """The most generations and evaluations that a run may use."""
+
+    generations: Array
+    evaluations: Array
+
+
+class State(Node):
+    """The state of one run.
+
+    Attributes:
+        population: One member per row. Columns past `space.dim` are padding.
+        fitness: Each member's value; infinite before it is evaluated, or where it is not finite.
+        leader: The row of the best member.
+        best_fitness: The best value seen so far, over all restarts.
+        memory: Whatever else the algorithm carries.
+        members: Like `memory`, for arrays with one row per member that shrink with the population.
+    """
+
+    population: Array
+    fitness: Array
+    leader: Array
+    best_row: Array
+    best_fitness: Array
+    memory: Any
+    members: Any
+    live: Array | None  # the number of rows in use, if the population shrinks
+    counted: Array | None  # the evaluations so far, if the population shrinks
+    step: Array
+    born: Array  # the step at which the population was drawn
+    epoch: Array  # the shares of the budget at which this population's schedule starts and ends
+    key: Array
+    step_key: Array
+    space: Space
+    budget: Budget
+    one_by_one: bool = static()  # a step makes one trial, not one for every member
+    source: str = static()
+
+    @property
+    def best_x(self) -> Any:
+        """The best point seen so far, in the shape of the bounds."""
+        return self.space.layout.unravel(self.space.points(self.best_row[None])[0])
+
+    @property
+    def size(self) -> Array | int:
+        """The number of members in use. They are the first rows."""
+        return len(self.fitness) if self.live is None else self.live
+
+    @property
+    def steps_per_generation(self) -> int:
+        """How many steps make as many trials as there are members."""
+        return len(self.fitness) if self.one_by_one else 1
+
+    @property
+    def trial_count(self) -> Array | int:
+        """The evaluations that the next step costs."""
+        return 1 if self.one_by_one else self.size
+
+    @property
+    def nfev(self) -> Array:
+        """The evaluations told so far."""
+        if self.counted is not None:
+            return self.counted
+        return self.step.astype(self.budget.evaluations.dtype) * self.trial_count
+
+    @property
+    def age(self) -> Array:
+        """The steps since the population was drawn."""
+        return self.step - self.born
+
+    @property
+    def generation(self) -> Array:
+        """The generations completed, not counting the evaluation of the first population."""
+        return lax.div(self.step, np.int32(self.steps_per_generation)) - 1
+
+    @property
+    def starting(self) -> Array:
+        """Whether this step evaluates a new population instead of trials."""
+        return self.age < self.steps_per_generation
+
+    @property
+    def spent(self) -> Array:
+        """The share of the budget used."""
+        dtype, budget = self.fitness.dtype, self.budget
+        return jnp.maximum(
+            self.nfev.astype(dtype) / budget.evaluations.astype(dtype),
+            self.generation.astype(dtype) / budget.generations.astype(dtype).clip(1),
+        )
+
+    @property
+    def progress(self) -> Array:
+        """How far this population is through its schedule, from 0 to 1."""
+        start, end = self.epoch
+        return jnp.clip((self.spent - start) / jnp.maximum(end - start, 1e-9), 0, 1)
+
+    @property
+    def rows(self) -> Array:
+        """The members for which this step makes trials."""
+        if self.one_by_one:
+            return (self.age % len(self.fitness))[None]
+        return lax.iota(np.int32, len(self.fitness))
+
+    @property
+    def parents(self) -> Array:
+        """The rows of the population for which this step makes trials."""
+        return self.at_rows(self.population)
+
+    @property
+    def spread(self) -> Array:
+        """The worst fitness in use minus the best; NaN or infinite until all are finite."""
+        in_use = lax.iota(np.int32, len(self.fitness)) < self.size
+        return jnp.max(jnp.where(in_use, self.fitness, -jnp.inf)) - self.fitness[self.leader]
+
+    def at_rows(self, per_member: Array) -> Array:
+        """Keep the entries of the members for which this step makes trials."""
+        return take(per_member, self.rows) if self.one_by_one else per_member
+
+    def random(self, part: str) -> Random:
+        """Return the random numbers for one part of this step."""
+        return Random(self.step_key, self.fitness.dtype, self.source, _FIRST_DRAW[part])
+
+    def resized(self, capacity: int) -> "State":
+        """Cut or pad the per-member arrays to `capacity` rows, which must cover those in use."""
+
+        def fit(array: Array, filler: float = 0) -> Array:
+            extra = [(0, max(0, capacity - len(array)))] + [(0, 0)] * (array.ndim - 1)
+            return jnp.pad(array[:capacity], extra, constant_values=array.dtype.type(filler))
+
+        return self.replace(
+            population=fit(self.population),
+            fitness=fit(self.fitness, np.inf),
+            members=jax.tree.map(fit, self.members),
+        )
+
+
+def seed_words(seed: Any) -> Any:
+    """Return the two 32-bit words of a seed or key. An int n gives those of `jax.random.key(n)`."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(seed)
+        if seed.shape == ():
+            return words if words.shape == (2,) else jax.random.bits(seed, (2,), np.uint32)
+    elif np.shape(seed) == (2,) and getattr(seed, "dtype", None) == np.uint32:
+        return seed
+    elif np.shape(seed) == () and is_traced(seed):
+        return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+    elif np.shape(seed) == ():
+        number = checks.whole("seed", seed.item() if hasattr(seed, "item") else seed, 0, 2**64 - 1)
+        return np.array(divmod(number, 2**32), np.uint32)
+    raise ValueError(f"seed has shape {np.shape(seed)}: give one int or one JAX key.")
+
+
+def run_key(seed: Array, run: Array | int) -> Array:
+    """Return the key of one run, which depends on nothing but the seed and the run's number."""
+    return fold(seed, run)
+
+
+def make_budget(generations: Any, max_evals: Any, pop_size: int, dim: int) -> Budget:
+    """Check a budget. With none, allow 10,000 evaluations per variable, or 100 generations."""
+    counter = np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
+    most_evaluations, most_generations = int(np.iinfo(counter).max) // 2, 2**30
+    if generations is None and max_evals is None:
+        max_evals = min(max(10_000 * dim, 101 * pop_size), most_evaluations)
+    if max_evals is None:
+        most_generations = min(most_generations, most_evaluations // pop_size)
+    elif not is_traced(max_evals):
+        max_evals = checks.whole("max_evals", max_evals, 1, most_evaluations)
+        if max_evals < pop_size:
+            raise ValueError(
+                f"max_evals={max_evals} does not cover the first population of {pop_size}. "
+                f"Use at least {pop_size}, or a smaller pop_size."
+            )
+    if generations is not None and not is_traced(generations):
+        generations = checks.whole("generations", generations, 0, most_generations)
+    xp = jnp if is_traced((generations, max_evals)) else np
+    return Budget(
+        generations=xp.asarray(most_generations if generations is None else generations, np.int32),
+        evaluations=xp.asarray(2 * most_evaluations if max_evals is None else max_evals, counter),
+    )

@@ -1,0 +1,1 @@
+"""Operators: the parts that algorithms are wired from."""

@@ -1,0 +1,28 @@
+"""Repair of coordinates that have left the box."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgde.core.state import State
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.trial import uniform_points
+
+REPAIRS = ("resample", "clip", "reflect", "midpoint")
+
+
+def repair(kind: str, state: State, rng: Random, trials: Array) -> Array:
+    """Bring trials inside the box.
+
+    A coordinate outside is drawn again uniformly ("resample"), set to the bound ("clip"),
+    mirrored at it ("reflect"), or put halfway between it and the parent ("midpoint").
+    """
+    lower, upper = state.space.lower[None], state.space.upper[None]
+    bound = jnp.where(trials > upper, upper, lower)
+    if kind == "resample":
+        inside = uniform_points(rng, state.space.lower, state.space.upper, len(trials))
+    elif kind == "reflect":
+        mirrored = 2 * bound - trials
+        inside = jnp.where(mirrored > upper, upper, jnp.where(mirrored >= lower, mirrored, lower))
+    else:
+        inside = bound if kind == "clip" else 0.5 * (bound + state.parents)
+    return jnp.where((trials >= lower) & (trials <= upper), trials, inside)

@@ -1,0 +1,21 @@
+"""Crossover of mutants with their parents."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgde.core.state import State
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.trial import binomial_mask, exponential_mask
+
+CROSSOVERS = {"bin": binomial_mask, "exp": exponential_mask}
+
+
+def crossover_mask(kind: str, state: State, rng: Random, rate: Array | float) -> Array:
+    """Choose the coordinates that trials take from their mutants; at least one each."""
+    shape = (len(state.rows), len(state.space.lower))
+    return CROSSOVERS[kind](rng, rate, shape, state.space.dim)
+
+
+def cross(kind: str, state: State, rng: Random, mutants: Array, rate: Array | float) -> Array:
+    """Mix mutants into their parents by binomial ("bin") or exponential ("exp") crossover."""
+    return jnp.where(crossover_mask(kind, state, rng, rate), mutants, state.parents)

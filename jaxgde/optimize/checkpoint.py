@@ -1,0 +1,47 @@
+"""The state of unfinished runs, on disk."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgde.core import files
+from jaxgde.core.loop import Search
+from jaxgde.optimize.identity import differences, settings
+
+FORMAT_VERSION = 1
+
+
+class Checkpoint:
+    """One `.npz` file with the settings of a search and every array of its runs."""
+
+    def __init__(self, path: Any, search: Search, runs: int) -> None:
+        self.path = Path(path)
+        if self.path.is_dir():
+            self.path /= "checkpoint.npz"
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.settings = {**settings(search), "runs": runs}
+
+    def save(self, stacked: Any) -> None:
+        """Store the runs."""
+        arrays = {jax.tree_util.keystr(at): leaf for at, leaf in jax.tree.leaves_with_path(stacked)}
+        arrays["settings"] = json.dumps(self.settings)
+        files.save_arrays(self.path, "checkpoint", FORMAT_VERSION, arrays)
+
+    def restore(self, fresh: Any) -> Any:
+        """Return the stored runs, or `fresh`, which has their structure, if there are none."""
+        if not self.path.exists():
+            return fresh
+        remedy = "Use another checkpoint path, or delete this one to start again."
+        try:
+            arrays = files.load_arrays(self.path, "checkpoint", FORMAT_VERSION)
+        except files.DamagedFileError as error:
+            raise files.DamagedFileError(f"{error} {remedy}") from None
+        changes = differences(json.loads(arrays["settings"].item()), self.settings)
+        if changes:
+            raise ValueError(f"{self.path} holds another search: {'; '.join(changes)}. {remedy}")
+        return jax.tree.map_with_path(
+            lambda at, leaf: np.asarray(arrays[jax.tree_util.keystr(at)], leaf.dtype), fresh
+        )

@@ -1,0 +1,96 @@
+"""From points to scores: the objective, its sign and noise, and the feasibility rules."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgde.core.loop import Scores
+from jaxgde.core.space import Layout
+from jaxgde.core.state import State
+from jaxgde.core.tree import Node, static
+from jaxgde.optimize.constraints import Constraint
+from jaxgde.optimize.function import Function
+
+
+class Objective(Node):
+    """Everything that is evaluated at a point."""
+
+    function: Function
+    constraints: Sequence[Constraint]
+    sign: Array
+    noise: int = static()
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are constraints."""
+        return bool(self.constraints)
+
+    @property
+    def on_host(self) -> bool:
+        """Whether any function runs in Python."""
+        return self.function.on_host or any(each.function.on_host for each in self.constraints)
+
+    def __call__(self, points: Array, state: State) -> Scores:
+        """Score points inside a traced program."""
+        layout = state.space.layout
+        if not self.on_host:
+            return self.scores(*self.measure(points, layout), state)
+        shape = jax.ShapeDtypeStruct(points.shape[:1], points.dtype)
+        measured = jax.pure_callback(
+            lambda objective, points, count: objective.measure_eagerly(points, layout, count),
+            (shape, shape),
+            *(self, points, state.trial_count),
+            vmap_method="sequential",
+        )
+        return self.scores(measured[0], measured[1], state)
+
+    def measure(self, points: Array, layout: Layout) -> tuple[Array, Array]:
+        """Return the objective's values and the summed violations."""
+        values = _scalars(self.function(points, layout))
+        violations = [each.violation(each.function(points, layout)) for each in self.constraints]
+        return values, sum(violations, jnp.zeros_like(values))
+
+    def measure_eagerly(self, points: Any, layout: Layout, count: Any) -> tuple[Any, Any]:
+        """Like `measure`, from Python. Only the first `count` rows are evaluated."""
+        used = np.asarray(points)[: int(count)]
+        values, violations = np.zeros((2, len(points)), used.dtype)
+        values[: len(used)] = _scalars(self.function.eager(used, layout))
+        for each in self.constraints:
+            violations[: len(used)] += each.violation(each.function.eager(used, layout))
+        return values, violations
+
+    def scores(self, values: Array, violations: Array, state: State | None) -> Scores:
+        """Turn measurements into scores. Noise is drawn from the state, if there is one."""
+        if self.noise and state is not None:
+            values += state.random("evaluate").uniform((len(values), self.noise)).sum(axis=1)
+        values = self.sign * values
+        if not self.constrained:
+            return Scores(values)
+        return Scores(feasibility_score(values, violations), values, violations)
+
+
+def feasibility_score(values: Array, violations: Array) -> Array:
+    """Return one number that orders points by Deb's rules, so that every algorithm obeys them.
+
+    Feasible points keep their value, and infeasible ones take the top quarter of the exponent
+    range in the order of their violation. Scaling by a power of two loses no digits. Values above
+    2**(max exponent / 2) tie, as do violations beyond 2**(±max exponent / 4).
+    """
+    quarter = np.finfo(values.dtype).maxexp // 4
+    small, large = 2.0 ** (1 - quarter), 2.0 ** (quarter - 1)
+    infeasible = jnp.clip(violations, small, large) * 2.0 ** (3 * quarter)
+    feasible = jnp.where(jnp.isfinite(values), jnp.minimum(values, 4.0**quarter), jnp.inf)
+    return jnp.where(violations == 0, feasible, jnp.nan_to_num(infeasible, nan=jnp.inf))
+
+
+def _scalars(values: Any) -> Any:
+    if values.size != len(values):
+        raise ValueError(
+            f"The objective returned shape {values.shape[1:]} for one point. Return one number, "
+            "for instance a sum of squares."
+        )
+    return values.reshape(-1)

@@ -1,0 +1,58 @@
+"""A function together with its box and what is known about it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgde.core.space import Layout, as_box
+from jaxgde.core.state import seed_words
+from jaxgde_kernels.random import Random
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """An objective with its bounds. `minimize` and `Study` take one in place of both.
+
+    Attributes:
+        name: The label in tables and figures.
+        fun: `fun(x, *args)`, the value at one point, without noise.
+        bounds: Bounds in any form that `minimize` takes; stored as a `Box`.
+        optimum: The lowest value of `fun`, if known.
+        x_opt: A point that reaches it, if known.
+        args: Further arguments of `fun`.
+        constraints: Constraints in any form that `minimize` takes.
+        noise: How many uniform numbers from [0, 1) are added to each evaluation. They come from
+            the run's key.
+    """
+
+    name: str
+    fun: Callable[..., Any]
+    bounds: Any
+    optimum: float | None = None
+    x_opt: Any = None
+    args: tuple[Any, ...] = ()
+    constraints: Any = ()
+    noise: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bounds", as_box(self.bounds))
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return max(Layout.of(self.bounds.lower).dim, Layout.of(self.bounds.upper).dim)
+
+    def __call__(self, x: Any, key: Any = None) -> Array:
+        """Return the value at one point; with a seed or key, noise included."""
+        if isinstance(x, list | tuple) or hasattr(x, "shape"):
+            x = jnp.asarray(x) * 1.0
+        value = self.fun(x, *self.args)
+        if key is None or not self.noise:
+            return value
+        return value + Random(seed_words(key), value.dtype, "jax").uniform((self.noise,)).sum()
+
+    def __repr__(self) -> str:
+        return f"Problem({self.name!r}, dim={self.dim})"

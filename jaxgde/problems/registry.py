@@ -1,0 +1,40 @@
+"""Problems by name."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jaxgde.core import checks
+from jaxgde.problems.classic import CLASSIC, THESIS, classic
+from jaxgde.problems.problem import Problem
+
+_BUILDERS: dict[str, Callable[..., Problem]] = {
+    **dict.fromkeys(CLASSIC, classic),
+}
+SUITES = {"thesis": list(THESIS)}
+_ALIASES = {f"f{number}": name for number, name in enumerate(THESIS, 1)}
+
+
+def names(suite: str | None = None) -> list[str]:
+    """Return the names of all problems, or of one suite: "thesis", "bbob", "nist" or "design"."""
+    if suite is None:
+        return list(_BUILDERS)
+    checks.one_of("suite", suite, SUITES)
+    return list(SUITES[suite])
+
+
+def get(name: str, dim: int | None = None, **options: Any) -> Problem:
+    """Return a problem by name. The thesis's functions also answer to "f1" to "f13".
+
+    Args:
+        name: One of `names()`.
+        dim: The dimension, where it is free: 30 by default, and 10 for BBOB.
+        **options: For the classic functions, `shift` and `rotate`: seeds that move the optimum to
+            a random point and turn the function about it. For BBOB, `instance`.
+    """
+    name = _ALIASES.get(name, name) if isinstance(name, str) else name
+    checks.one_of("problem", name, _BUILDERS)
+    for option in options:
+        known = list(inspect.signature(_BUILDERS[name]).parameters)[1:]
+        checks.one_of(f"{name} option", option, known)
+    return _BUILDERS[name](name, dim, **options)

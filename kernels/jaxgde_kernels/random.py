@@ -1,0 +1,116 @@
+"""Counter-based random numbers, keyed from `jax.random`."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgde_kernels.fusion import fence
+from jaxgde_kernels.trig import cospi
+
+Shape = tuple[int, ...]
+SOURCES = ("hash", "jax")
+_GOLDEN = 0x9E3779B9
+
+
+def mix(x: Array) -> Array:
+    """Permute 32-bit words by xorshifts and multiplications (constants from Hash Prospector)."""
+    x = (x ^ (x >> 16)) * np.uint32(0x21F0AAAD)
+    x = (x ^ (x >> 15)) * np.uint32(0x735A2D97)
+    return x ^ (x >> 15)
+
+
+def hash_counters(key: Array, draw: int, count: int) -> Array:
+    """Return the first `count` words of one draw under a key of two 32-bit words."""
+    # `scattered` does not depend on the key, so XLA computes it once, outside the loop.
+    counters = lax.iota(np.uint32, count) * np.uint32(2 * draw + 1)
+    scattered = mix(counters + np.uint32(draw * _GOLDEN % 2**32))
+    # Adding it back lets words repeat by chance, which a permutation never would.
+    return mix((scattered ^ key[0]) * np.uint32(_GOLDEN) + key[1]) + scattered
+
+
+def as_key(words: Array) -> Array:
+    """Wrap two 32-bit words as a Threefry key."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def fold(words: Array, number: Array | int) -> Array:
+    """Derive key number `number` with `jax.random.fold_in`, as two 32-bit words."""
+    return jax.random.key_data(jax.random.fold_in(as_key(words), number))
+
+
+def step_key(key: Array, step: Array, source: str) -> Array:
+    """Derive the key of one step from a run's key."""
+    if source == "jax":
+        return fold(key, step)
+    counters = 2 * step.astype(np.uint32) + lax.iota(np.uint32, 2)
+    return mix(mix(mix(mix(counters) + key) ^ key[::-1]) + key)
+
+
+def below(words: Array, limit: Array | int) -> Array:
+    """Map words to integers in [0, limit): the high half of the 64-bit product."""
+    bound = jnp.asarray(limit).astype(np.uint32)
+    high, low, bound_high, bound_low = words >> 16, words & 0xFFFF, bound >> 16, bound & 0xFFFF
+    middle = high * bound_low + ((low * bound_low) >> 16)
+    carry = (low * bound_high + (middle & 0xFFFF)) >> 16
+    return (high * bound_high + (middle >> 16) + carry).astype(np.int32)
+
+
+class Random:
+    """The random numbers of one generation. Each call is a new, independent draw.
+
+    Draws are numbered while tracing, so an instance must not cross into a `scan` or `while` body.
+    Element k of a draw depends on the key, the draw's number and k, and not on the draw's length.
+    """
+
+    def __init__(self, key: Array, dtype: Any, source: str = "hash", first_draw: int = 0) -> None:
+        self.key = key
+        self.dtype = np.dtype(dtype)
+        self.source = source
+        self._draw = first_draw
+
+    def bits(self, shape: Shape) -> Array:
+        """Draw 32-bit words."""
+        self._draw += 1
+        if self.source == "jax":
+            return jax.random.bits(as_key(fold(self.key, self._draw)), shape, np.uint32)
+        words = hash_counters(self.key, self._draw, math.prod(shape))
+        return (fence(words) if len(shape) > 1 else words).reshape(shape)
+
+    def integers(self, limit: Array | int, shape: Shape) -> Array:
+        """Draw integers in [0, limit)."""
+        return below(self.bits(shape), limit)
+
+    def uniform(self, shape: Shape) -> Array:
+        """Draw from [0, 1), with every bit of the mantissa random."""
+        if self.dtype == np.float32:
+            return self._top_bits(shape, 24, self.dtype) * 2.0**-24
+        high = self.bits(shape)
+        if self.source == "jax":
+            low = self.bits(shape)
+        else:  # One more multiplication is enough for digits below 2**-32.
+            counters = lax.iota(np.uint32, high.size).reshape(shape) * np.uint32(_GOLDEN)
+            low = (high ^ (counters + self.key[0])) * np.uint32(0x85EBCA6B)
+        signed, fine = (words.astype(np.int32).astype(self.dtype) for words in (high, low >> 11))
+        return (signed * 2.0**-32 + 0.5) + fine * 2.0**-53
+
+    def chance(self, probability: Array | float, shape: Shape) -> Array:
+        """Draw booleans that are true with the given probability, resolved to 2**-30."""
+        threshold = (jnp.asarray(probability, self.dtype) * 2.0**30).astype(np.int32)
+        return self._top_bits(shape, 30, np.int32) < threshold
+
+    def open_uniform(self, shape: Shape) -> Array:
+        """Draw float32 numbers from (0, 1), for inverting a distribution function."""
+        return (self._top_bits(shape, 23, np.float32) + 0.5) * 2.0**-23
+
+    def normal(self, shape: Shape) -> Array:
+        """Draw standard Gaussians by Box-Muller at float32 resolution, out to 5.7 deviations."""
+        radius = jnp.sqrt(-2 * jnp.log(self.open_uniform(shape)))
+        return (radius * cospi(self.open_uniform(shape))).astype(self.dtype)
+
+    def _top_bits(self, shape: Shape, count: int, dtype: Any) -> Array:
+        # Signed integers convert to floats in one vector instruction; unsigned ones may not.
+        return (self.bits(shape) >> (32 - count)).astype(np.int32).astype(dtype)
