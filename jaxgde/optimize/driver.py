@@ -100,6 +100,12 @@ class Driver:
 
         return self.stack(devices.spread(task, range(len(self.batches)), self.places))
 
+    def warm_up(self) -> None:
+        """Compile the programs, without evaluating anything."""
+        if not self.search.objective.on_host:
+            device = self.places[0]
+            self._finish(self._call(_chunk, device, self._begin(0, device), np.int32(0))[0], device)
+
     def begin(self) -> list[Run]:
         """Return every batch before its first step."""
         return [self._begin(index, self.places[0]) for index in range(len(self.batches))]

@@ -49,7 +49,7 @@ def settings(search: Search) -> dict[str, Any]:
     """
     space, objective = search.space, search.objective
     dim, budget = space.dim, search.budget
-    described = {
+    described: dict[str, Any] = {
         "algorithm": search.algorithm,
         "bounds": [space.lower[:dim], space.upper[:dim]],
         "integer": None if space.integer is None else space.integer[:dim],
@@ -66,6 +66,7 @@ def settings(search: Search) -> dict[str, Any]:
         "args": jax.tree.leaves(objective.function.args),
         "constraints": [[each.lower, each.upper] for each in objective.constraints],
     }
+    described["objective"] = None
     if not objective.on_host:
         unit = np.random.RandomState(0).uniform(size=(_PROBES, dim))
         lower, upper = described["bounds"]

@@ -1,0 +1,6 @@
+"""`python -m jaxgde`."""
+
+from jaxgde.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="jaxgde")

@@ -1,0 +1,53 @@
+"""What every command shares: errors without tracebacks, messages, tables, and JAX's settings."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+class Commands(click.Group):
+    """Turns a user's mistake into one message and a non-zero exit."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", UserWarning)
+                warnings.showwarning = lambda message, *_, **__: note(f"Note: {message}")
+                return super().invoke(ctx)
+        except KeyboardInterrupt:
+            note("Interrupted. A study keeps its finished runs: run the same command to resume.")
+            ctx.exit(130)
+        except BrokenPipeError:
+            raise
+        except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+            if os.environ.get("JAXGDE_TRACEBACK"):
+                raise
+            raise click.ClickException(str(error) or type(error).__name__) from None
+
+
+def note(message: str) -> None:
+    """Print a message on standard error."""
+    click.echo(message, err=True)
+
+
+def show(title: str, frame: Any) -> None:
+    """Print a titled table."""
+    from jaxgde.study.tables import as_text
+
+    click.echo(f"\n{title}\n{as_text(frame).to_string(index=False)}")
+
+
+def start_jax() -> None:
+    """Switch on 64-bit mode, and keep compiled programs on disk for the next command."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgde"
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # The cache only saves time, so one that is full, read-only or damaged is no news.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -1,0 +1,107 @@
+"""The commands `study`, `reproduce`, `report` and `list`."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxgde.cli.console import note, show, start_jax
+from jaxgde.papers.catalogue import EXPERIMENTS, experiment
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+def _study_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options of a command that runs a study, and set JAX up before it starts."""
+
+    @click.option("--out", type=_FOLDER, help="The study's folder.  [default: results/NAME]")
+    @click.option("--runs", type=int, help="Runs per cell, in place of the plan's.")
+    @click.option("--seed", type=int, help="The seed, in place of the plan's.")
+    @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="[default: float64]")
+    @click.option("--distributed", is_flag=True, help="Join the other processes of a cluster job.")
+    @click.option("--coordinator", metavar="HOST:PORT", help="Join by hand, without detection.")
+    @click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many.")
+    @click.option("--process-id", type=click.IntRange(0), help="With --coordinator: which one.")
+    @functools.wraps(command)
+    def wrapper(distributed: bool, **options: Any) -> None:
+        by_hand = [options.pop(name) for name in ("coordinator", "processes", "process_id")]
+        given = {name: options.pop(name) for name in ("runs", "seed", "dtype")}
+        start_jax()
+        if distributed or by_hand != [None] * 3:
+            from jaxgde.study.cluster import join
+
+            join(*by_hand)
+        command(overrides={k: v for k, v in given.items() if v is not None}, **options)
+
+    return wrapper
+
+
+def _conclude(results: Any, out: Path, tables: dict[str, Any], report: bool) -> None:
+    import jax
+
+    if jax.process_index() == 0:
+        for title, table in tables.items():
+            show(title, table)
+        where = f"The report is {results.report()}" if report else f"Next: jaxgde report {out}"
+        note(f"\nThe runs are in {out / 'results.csv'}. {where}")
+    if len(results.failures):
+        raise click.ClickException(f"{len(results.failures)} cells failed; the others are saved.")
+
+
+@click.command()
+@click.argument("plan", type=_FILE)
+@_study_options
+def study(plan: Path, out: Path | None, overrides: dict[str, Any]) -> None:
+    """Run or resume the study in a TOML plan."""
+    from jaxgde.study import Study
+
+    out = out or Path("results", plan.stem)
+    results = Study.from_toml(plan, **overrides).run(out)
+    _conclude(results, out, {"Final values": results.summary()}, report=False)
+
+
+@click.command(epilog="\b\n" + "\n".join(f"{k:14} {v[1]}" for k, v in EXPERIMENTS.items()))
+@click.argument("name")
+@click.option("--data", type=_FILE, help="For thesis-fuzzy: the oil price series.")
+@_study_options
+def reproduce(name: str, data: Path | None, out: Path | None, overrides: dict[str, Any]) -> None:
+    """Repeat a paper's experiment and compare the figures."""
+    from jaxgde.study import Study
+
+    paper = experiment(name)
+    if data is not None and name != "thesis-fuzzy":
+        raise click.UsageError(f"--data is only for thesis-fuzzy; {name} needs no file.")
+    out = out or Path("results", name)
+    results = Study(**{"dtype": "float64", **paper.plan(name, data), **overrides}).run(out)
+    tables = paper.tables(results)
+    results.save(tables)
+    _conclude(results, out, tables, report=True)
+
+
+@click.command()
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--out", type=_FOLDER, help="Where to write.  [default: FOLDER]")
+def report(folder: Path, out: Path | None) -> None:
+    """Write a study's HTML report, tables and figures."""
+    from jaxgde.study import Results
+
+    click.echo(Results.load(folder).report(out))
+
+
+@click.command("list")
+def list_names() -> None:
+    """List the algorithms, problems and experiments."""
+    from jaxgde import algorithms, problems
+
+    lists = {"Algorithms": algorithms.names(), "Problems": problems.names()}
+    formatter = click.HelpFormatter()
+    formatter.write_dl([(f"{title}:", ", ".join(names)) for title, names in lists.items()])
+    with formatter.section("Experiments"):
+        formatter.write_dl([(name, entry[1]) for name, entry in EXPERIMENTS.items()])
+    click.echo(formatter.getvalue(), nl=False)
+
+
+COMMANDS = [study, reproduce, report, list_names]

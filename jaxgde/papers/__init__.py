@@ -1,0 +1,3 @@
+"""The papers' experiments as studies, with their published figures as data."""
+
+__all__: list[str] = []

@@ -1,0 +1,80 @@
+"""One algorithm on one problem: the unit that a study computes, stores and compares."""
+
+import contextlib
+import inspect
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxgde.core.loop import Search
+from jaxgde.optimize.driver import Driver
+from jaxgde.optimize.identity import describe, digest, settings
+from jaxgde.problems import Problem
+
+#: The errors whose first hitting times are recorded: BBOB's 51 targets from 1e2 to 1e-8.
+LEVELS = 10.0 ** np.linspace(2, -8, 51)
+#: Runs are saved in blocks of this many, or as many as fill the devices.
+BLOCK_RUNS = 50
+
+Report = Callable[[float], Any] | None
+
+
+class Job(Protocol):
+    """How to compute a cell's runs."""
+
+    optimum: float | None
+
+    def block_size(self, runs: int) -> int:
+        """Return how many runs to compute and save together."""
+
+    def settings(self) -> dict[str, Any]:
+        """Describe everything that decides the results."""
+
+    def warm_up(self, runs: range) -> None:
+        """Compile what `compute` will need."""
+
+    def compute(self, runs: range, report: Report) -> dict[str, np.ndarray]:
+        """Return `fun`, `nfev`, `status`, `history` and `history_nfev`, and any other arrays."""
+
+
+class SearchJob:
+    """Runs of an algorithm on a `Problem`."""
+
+    def __init__(self, search: Search, problem: Problem, memory: int) -> None:
+        self.optimum, self.memory = problem.optimum, memory
+        self.search = search
+        if problem.optimum is not None:
+            levels = (problem.optimum + LEVELS).astype(search.space.lower.dtype)
+            self.search = search.replace(levels=levels)
+
+    def block_size(self, runs: int) -> int:
+        if self.search.objective.on_host:
+            return 1
+        driver = Driver(self.search, range(runs), self.memory)
+        return max(BLOCK_RUNS, driver.lanes * len(driver.places))
+
+    def settings(self) -> dict[str, Any]:
+        described = {**settings(self.search), "optimum": describe(self.optimum), "source": None}
+        fun = self.search.objective.function.callable
+        fun = getattr(fun, "fn", fun)
+        # Probing cannot see into a host objective, nor notice an edit that the probes miss.
+        if not getattr(fun, "__module__", "").startswith("jaxgde."):
+            described["source"] = getattr(fun, "__qualname__", type(fun).__qualname__)
+            with contextlib.suppress(OSError, TypeError):
+                from_file = fun.__module__.startswith("_") and fun.__module__ != "__main__"
+                lines = inspect.findsource(fun)[0] if from_file else inspect.getsourcelines(fun)[0]
+                described["source"] = digest("".join(lines).encode())
+        return described
+
+    def warm_up(self, runs: range) -> None:
+        Driver(self.search, runs, self.memory).warm_up()
+
+    def compute(self, runs: range, report: Report) -> dict[str, np.ndarray]:
+        result, hits = Driver(self.search, runs, self.memory, report).complete()
+        length = self.search.history_length()
+        arrays = {name: getattr(result, name) for name in ("x", "fun", "nfev", "status")}
+        arrays |= {name: getattr(result, name)[:, :length] for name in ("history", "history_nfev")}
+        for name, path in result.paths.items():
+            arrays[f"path:{name}"] = path[:, :length].astype(np.float32)
+        return arrays if hits is None else {**arrays, "hits": hits}

@@ -1,0 +1,59 @@
+"""An export in the IOHprofiler format, which IOHanalyzer reads."""
+
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxgde.core.text import slug
+from jaxgde.study.results import Results
+
+_MOST_RUNS = 1000
+
+
+def export(results: Results, path: Path) -> None:
+    """Write a zip file with each run's improvements, as errors above the known optimum."""
+    names = list(dict(results.problems))
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for place, algorithm in enumerate(results.algorithms, 1):
+            folder = f"{place}-{slug(algorithm)}"
+            for number, name in enumerate(names, 1):
+                stem, scenarios = f"f{number}_{slug(name)}", []
+                for dim in (dim for problem, dim in results.problems if problem == name):
+                    cell = results.arrays(algorithm, name, dim)
+                    runs, lines = _runs(cell, results.optimum(name, dim) or 0)
+                    if runs:
+                        data = f"data_{stem}/IOHprofiler_f{number}_DIM{dim}.dat"
+                        archive.writestr(f"{folder}/{data}", "\n".join([*lines, ""]))
+                        scenarios.append({"dimension": dim, "path": data, "runs": runs})
+                index = {
+                    "version": "0.3.18",
+                    "suite": "jaxgde",
+                    "function_id": number,
+                    "function_name": name,
+                    "maximization": False,
+                    "algorithm": {"name": algorithm, "info": "jaxgde"},
+                    "attributes": ["evaluations", "raw_y"],
+                    "scenarios": scenarios,
+                }
+                if scenarios:
+                    archive.writestr(f"{folder}/IOHprofiler_{stem}.json", json.dumps(index))
+
+
+def _runs(cell: dict[str, np.ndarray], optimum: float) -> tuple[list[Any], list[str]]:
+    runs, lines = [], []
+    for row in range(min(len(cell.get("run", [])), _MOST_RUNS)):
+        errors, total = cell["history"][row].astype(float) - optimum, int(cell["nfev"][row])
+        if not np.isfinite(errors[-1]):
+            continue
+        counts = np.minimum(cell["history_nfev"][row], total)
+        improved = np.isfinite(errors) & np.r_[True, errors[1:] < errors[:-1]]
+        points = list(zip(counts[improved].tolist(), errors[improved].tolist(), strict=True))
+        best = {"evals": points[-1][0], "y": points[-1][1]}
+        best["x"] = cell["x"][row].tolist() if "x" in cell else []
+        runs.append({"instance": 1, "evals": total, "best": best})
+        points += [(total, points[-1][1])] if points[-1][0] < total else []
+        lines += ["evaluations raw_y", *(f"{count} {error:.10e}" for count, error in points)]
+    return runs, lines

@@ -1,0 +1,173 @@
+"""The entries of a plan, checked and expanded into labelled algorithms and problems."""
+
+import dataclasses
+import importlib.util
+import itertools
+import sys
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxgde import problems
+from jaxgde.algorithms import registry
+from jaxgde.core import checks
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.optimize.host import HostObjective
+from jaxgde.optimize.identity import describe, digest
+from jaxgde.problems import Problem
+
+_OVERRIDES = ("generations", "max_evals", "pop_size")
+_FUNCTION_KEYS = ("function", "bounds", "dim", "optimum", "host", "vectorized", "workers", "name")
+
+
+@dataclasses.dataclass(frozen=True)
+class Contender:
+    """An algorithm or training method, by name or as an instance, with its options."""
+
+    label: str
+    method: Any
+    options: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A `Problem` or a `Regression`, with the study's settings that it overrides."""
+
+    label: str
+    problem: Any
+    overrides: dict[str, Any]
+
+
+def contenders(entries: Any) -> list[Contender]:
+    """Expand algorithm entries. An option given as a list makes a grid."""
+    found = []
+    for entry in _listed("algorithms", entries):
+        options = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        method, given = _required(options, "name", entry), options.pop("label", None)
+        base = method if isinstance(method, str) else _instance_label(method)
+        grid = {key: _listed(key, value) for key, value in options.items()}
+        shown = [key for key in grid if given is None or len(grid[key]) > 1]
+        for values in itertools.product(*grid.values()):
+            chosen = dict(zip(grid, values, strict=True))
+            suffix = ", ".join(f"{key}={chosen[key]}" for key in shown)
+            label = f"{given or base}({suffix})" if suffix else str(given or base)
+            found.append(Contender(label, method, chosen))
+    _unique("algorithm", [each.label for each in found])
+    return found
+
+
+def tasks(entries: Any, dims: Any, folder: Path) -> list[Task]:
+    """Expand problem entries over suites, dimensions and options given as lists."""
+    found = []
+    for entry in _listed("problems", entries):
+        options = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        given = options.pop("label", None)
+        overrides = {key: options.pop(key) for key in _OVERRIDES if key in options}
+        built: list[Any]
+        if "function" in options:
+            built = [_from_file(options, dim, folder) for dim in _dims(options.get("dim"))]
+        elif "data" in options:
+            from jaxgde.study.regression import from_plan
+
+            built = [from_plan(options, folder)]
+        elif "suite" in options or isinstance(options.get("name"), str):
+            names = problems.names(options.pop("suite")) if "suite" in options else [options.pop("name")]
+            grid = {key: _listed(key, value) for key, value in options.items()}
+            grid["dim"] = _dims(options.get("dim", dims))
+            built = [
+                problems.get(name, **dict(zip(grid, values, strict=True)))
+                for values in itertools.product(*grid.values())
+                for name in names
+            ]
+        else:
+            built = [_required(options, "name", entry)]
+            if options or not hasattr(built[0], "dim"):
+                raise ValueError(f"problems has {entry!r}: give a name, a table or a jaxgde.Problem.")
+        found += [Task(str(given or problem.name), problem, overrides) for problem in built]
+    _unique("problem", [f"{task.label} in {task.problem.dim} dimensions" for task in found])
+    return found
+
+
+def _from_file(options: dict[str, Any], dim: int | None, folder: Path) -> Problem:
+    for key in options:
+        checks.one_of("key of a function problem", key, [*_FUNCTION_KEYS, "label", *_OVERRIDES])
+    reference = str(options["function"])
+    bounds = _required(dict(options), "bounds", options)
+    if dim is not None:
+        pairs = bounds if isinstance(bounds[0], Sequence) else [bounds]
+        if len(pairs) not in (1, dim):
+            raise ValueError(f"dim={dim} but {reference} has {len(pairs)} bounds: give 1 or {dim}.")
+        bounds = list(pairs) * (checks.whole("dim", dim, 1) // len(pairs))
+    fun = _load(reference, folder)
+    if not isinstance(fun, HostObjective) and (
+        options.get("host") or {"vectorized", "workers"} & set(options)
+    ):
+        fun = HostObjective(fun, options.get("vectorized", False), options.get("workers", 1))
+    if "optimum" in options:
+        checks.within("optimum", options["optimum"])
+    return Problem(options.get("name", reference.rpartition(":")[2]), fun, bounds, options.get("optimum"))
+
+
+def _load(reference: str, folder: Path) -> Any:
+    """Import `file.py:function`. The file's folder joins the path, as when Python runs it."""
+    file, _, name = reference.rpartition(":")
+    path = (folder / file).resolve()
+    if not (file.endswith(".py") and path.is_file()):
+        raise ValueError(
+            f"function={reference!r}: write file.py:function, with a file that exists. Paths "
+            f"start from {folder.resolve()}."
+        )
+    source = path.read_bytes()
+    # Worker processes cannot import a module of this name, so they are sent its code instead.
+    spec = importlib.util.spec_from_file_location(f"_{path.stem}_{digest(source)}", path)
+    assert spec is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    try:
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    except Exception as error:
+        raise ValueError(f"{path} failed to load: {type(error).__name__}: {error}") from error
+    finally:
+        del sys.modules[spec.name]
+    functions = [key for key, value in vars(module).items() if callable(value)]
+    checks.one_of(f"function in {file}", name, functions)
+    return getattr(module, name)
+
+
+def _instance_label(method: Any) -> str:
+    """Name an instance after the registered algorithm that it differs least from."""
+    if not isinstance(method, Algorithm):
+        return type(method).__name__
+    own = describe(method)
+    options = []
+    for name, known in registry.REGISTRY.items():
+        if type(known) is type(method):
+            default = describe(known)
+            options.append((name, [f"{key}={own[key]}" for key in own if own[key] != default[key]]))
+    name, changes = min(options, key=lambda pair: len(pair[1]), default=(own["class"], []))
+    return f"{name}({', '.join(changes)})" if changes else name
+
+
+def _dims(value: Any) -> list[Any]:
+    return [None] if value is None else _listed("dims", value)
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    values = list(value) if isinstance(value, list | tuple | range) else [value]
+    if not values:
+        raise ValueError(f"{name} is empty: give at least one.")
+    return values
+
+
+def _required(options: dict[str, Any], key: str, entry: Any) -> Any:
+    if key not in options:
+        raise ValueError(f"The entry {entry!r} has no {key!r}. Add it, or check its spelling.")
+    return options.pop(key)
+
+
+def _unique(kind: str, labels: list[str]) -> None:
+    for label, count in Counter(labels).items():
+        if count > 1:
+            raise ValueError(f"The {kind} {label!r} appears {count} times. Give each its own label.")

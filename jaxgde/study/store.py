@@ -1,0 +1,133 @@
+"""A study's folder: a manifest, and finished blocks of runs under a hash of their settings."""
+
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import BaseFileLock, FileLock
+
+from jaxgde.core import files
+from jaxgde.optimize.identity import differences, digest
+
+FORMAT_VERSION = 1
+
+
+class StudyWarning(UserWarning):
+    """Stored work was set aside or found damaged, or a cell failed."""
+
+
+class Store:
+    """Reads and writes one folder. Any number of processes may do so at once."""
+
+    def __init__(self, folder: Any) -> None:
+        self.folder = Path(folder)
+        self.manifest_path = self.folder / "manifest.json"
+
+    def manifest(self) -> dict[str, Any]:
+        """Read the manifest."""
+        if not self.manifest_path.is_file():
+            raise ValueError(f"{self.folder} holds no study: it has no manifest.json.")
+        try:
+            return files.load_json(self.manifest_path, "study", FORMAT_VERSION)
+        except files.DamagedFileError as error:
+            raise files.DamagedFileError(
+                f"{error} Run the study again to rewrite it; its finished runs are kept."
+            ) from None
+
+    def write_manifest(self, manifest: dict[str, Any]) -> None:
+        """Write the manifest."""
+        files.save_json(self.manifest_path, "study", FORMAT_VERSION, manifest)
+
+    def previous_cells(self) -> list[dict[str, Any]]:
+        """Return the cells of the last plan run here, creating the folder if it is new."""
+        (self.folder / "cells").mkdir(parents=True, exist_ok=True)
+        try:
+            return self.manifest()["cells"] if self.manifest_path.exists() else []
+        except files.DamagedFileError:
+            warn(f"{self.manifest_path} was damaged and is rewritten. Finished runs are kept.")
+            return []
+
+    def cell_id(self, cell: dict[str, Any], previous: list[dict[str, Any]]) -> str:
+        """Return the folder for a cell's settings, and say so if they have changed."""
+        key = digest(json.dumps(cell["settings"], sort_keys=True).encode())
+        for old in previous:
+            if old["settings"] and all(old[k] == cell[k] for k in ("algorithm", "problem", "dim")):
+                changes = differences(old["settings"], cell["settings"])
+                # A release that adds a setting changes the hash, but not the results.
+                if not changes:
+                    return old["id"]
+                if self._files(old["id"]):
+                    warn(
+                        f"{cell['algorithm']} on {cell['problem']}: {'; '.join(changes)}. Its "
+                        f"earlier runs stay in cells/{old['id']} and are left out of the results."
+                    )
+        return key
+
+    def lock(self, name: str) -> BaseFileLock:
+        """Return a lock that the system releases when its holder dies."""
+        (self.folder / "locks").mkdir(exist_ok=True)
+        return FileLock(self.folder / "locks" / name)
+
+    def save(self, cell: str, runs: range, arrays: dict[str, Any]) -> None:
+        """Store a finished block."""
+        folder = self.folder / "cells" / cell
+        folder.mkdir(exist_ok=True)
+        path = folder / f"{runs.start:08d}-{runs.stop:08d}.npz"
+        files.save_arrays(path, "runs", FORMAT_VERSION, {**arrays, "run": np.array(runs)})
+
+    def discard_damaged(self, cell: str) -> None:
+        """Set aside blocks that cannot be read, so that they are computed again."""
+        for path, _ in self._files(cell):
+            try:
+                files.load_arrays(path, "runs", FORMAT_VERSION)
+            except files.DamagedFileError:
+                warn(f"{path} is damaged. It is set aside, and its runs are computed again.")
+                if path.exists():
+                    path.replace(path.with_suffix(".damaged"))
+
+    def missing(self, cell: str, runs: range) -> Iterator[range]:
+        """Yield the stretches of `runs` that no block holds."""
+        start = runs.start
+        for _, held in self._files(cell):
+            if start < min(held.start, runs.stop):
+                yield range(start, min(held.start, runs.stop))
+            start = max(start, held.stop)
+        if start < runs.stop:
+            yield range(start, runs.stop)
+
+    def load(self, cell: str, runs: int, only: Any = None) -> dict[str, np.ndarray]:
+        """Return the arrays, or `only` some, of a cell's finished runs below `runs`."""
+        blocks = []
+        for path, held in self._files(cell):
+            if held.start < runs:
+                try:
+                    block = files.load_arrays(path, "runs", FORMAT_VERSION)
+                except files.DamagedFileError as error:
+                    raise files.DamagedFileError(
+                        f"{error} Run the study again to compute those runs; the others are kept."
+                    ) from None
+                blocks.append({k: v for k, v in block.items() if only is None or k in only})
+        return join_blocks(blocks, runs)
+
+    def _files(self, cell: str | None) -> list[tuple[Path, range]]:
+        paths = sorted((self.folder / "cells" / cell).glob("*.npz")) if cell else []
+        matches = [(path, re.fullmatch(r"(\d+)-(\d+)", path.stem)) for path in paths]
+        return [(path, range(int(found[1]), int(found[2]))) for path, found in matches if found]
+
+
+def join_blocks(blocks: list[dict[str, np.ndarray]], runs: int) -> dict[str, np.ndarray]:
+    """Join blocks in the order of their runs, each run once."""
+    if not blocks:
+        return {}
+    numbers, first = np.unique(np.concatenate([b["run"] for b in blocks]), return_index=True)
+    rows = first[numbers < runs]
+    return {name: np.concatenate([block[name] for block in blocks])[rows] for name in blocks[0]}
+
+
+def warn(message: str) -> None:
+    """Tell the user about stored work."""
+    warnings.warn(message, StudyWarning, stacklevel=3)
