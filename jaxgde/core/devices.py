@@ -24,12 +24,17 @@ _POPULATION_COPIES = 6
 _CPU_STEP_NUMBERS = 512
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # Keep the kernels' fences through fusion, and leave the cores to the runs.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    # Keep the kernels' fences through fusion.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     # Handing a sum to a library would stop it from fusing with the objective's terms.
     "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# When several batches run at once, each keeps to its own core.
+_ONE_CORE_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
 }
 
 
@@ -72,21 +77,23 @@ def batch_size(runs: int, step_numbers: int, bytes_per_run: int, memory: int) ->
     return math.ceil(runs / (rounds * len(places)))
 
 
+def compiler_options(alone: bool = False) -> dict[str, Any]:
+    """Return the XLA options for a batch that has the machine to itself, or shares it."""
+    wanted = _CPU_OPTIONS if alone else _CPU_OPTIONS | _ONE_CORE_OPTIONS
+    return {name: value for name, value in wanted.items() if name in _known_options()}
+
+
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Return the XLA options that suit this platform and that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options = dict(_CPU_OPTIONS)
+def _known_options() -> set[str]:
+    """Find the options that this platform and this version of XLA accept."""
+    options = _CPU_OPTIONS | _ONE_CORE_OPTIONS if jax.default_backend() == "cpu" else {}
     while options:
         try:
             jax.jit(lambda: None).lower().compile(options)
             break
         except jax.errors.JaxRuntimeError as error:
-            options = {name: value for name, value in options.items() if name not in str(error)}
-            if not any(name in str(error) for name in _CPU_OPTIONS):
-                raise
-    return options
+            options.pop(next((name for name in options if name in str(error)), next(iter(options))))
+    return set(options)
 
 
 def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxgde.core.state import State
 from jaxgde.operators.mutation import donors, move
 from jaxgde_kernels.random import Random
-from jaxgde_kernels.ranking import ranks
+from jaxgde_kernels.ranking import smallest
 from jaxgde_kernels.trial import take
 
 GROUP_SCHEMES = ("target-to-best/1", "best/1")
@@ -18,7 +18,7 @@ def superior_group(state: State, size: Array | int) -> Array:
         own, index = state.at_rows(state.fitness), jnp.arange(len(state.fitness), dtype="int32")
         ahead = jnp.where(index < state.rows, state.fitness <= own, state.fitness < own)
         return jnp.sum(ahead, dtype="int32", keepdims=True) < size
-    return ranks(state.fitness) < size
+    return smallest(state.fitness, size)
 
 
 def grouped_mutation(

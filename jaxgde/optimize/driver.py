@@ -39,7 +39,7 @@ def _tell(search: Search, run: Run, measured: Any) -> tuple[Run, Any]:
 
 
 @functools.cache
-def program(function: Callable[..., Any], batched: bool) -> Any:
+def program(function: Callable[..., Any], batched: bool, alone: bool = False) -> Any:
     """Compile `function(shared, per_run, *more_shared)` for one run or for a batch of them."""
 
     def call(shared: Any, per_run: Any, *rest: Any) -> Any:
@@ -48,7 +48,7 @@ def program(function: Callable[..., Any], batched: bool) -> Any:
 
     call.__name__ = function.__name__
     donated = (1,) if function in (_chunk, _tell) else ()
-    return jax.jit(call, donate_argnums=donated, compiler_options=devices.compiler_options())
+    return jax.jit(call, donate_argnums=donated, compiler_options=devices.compiler_options(alone))
 
 
 def _without_functions(search: Search) -> Search:
@@ -145,8 +145,8 @@ class Driver:
         return [jax.tree.map(lambda leaf, row=row: leaf[row], stacked) for row in rows]
 
     def _call(self, function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
-        compiled = program(function, self.lanes > 1)
         bare = function not in (_chunk, polish)
+        compiled = program(function, self.lanes > 1, not bare and len(self.batches) == 1)
         if (function, device) in self._compiled:
             return compiled(self._placed[device][bare], *arguments)
         with self._lock:  # or every thread would compile the same program

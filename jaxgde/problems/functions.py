@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxgde_kernels.trig import cos, cospi, sin, sinpi
 
@@ -22,7 +22,12 @@ def schwefel_2_22(x: Array) -> Array:
 
 
 def schwefel_1_2(x: Array) -> Array:
-    return sphere(jnp.cumsum(x))
+    # Under vmap, a scan runs across the population in vectors; `cumsum` is several times slower.
+    def add(sums: tuple[Array, Array], value: Array) -> tuple[tuple[Array, Array], None]:
+        partial = sums[0] + value
+        return (partial, sums[1] + partial * partial), None
+
+    return lax.scan(add, (jnp.zeros_like(x[0]),) * 2, x, unroll=10)[0][1]
 
 
 def schwefel_2_21(x: Array) -> Array:

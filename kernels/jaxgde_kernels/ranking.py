@@ -8,6 +8,7 @@ from jaxgde_kernels.fusion import fence
 
 # XLA's sort does not vectorise on a CPU, so up to this size comparing all pairs is faster.
 COUNTING_LIMIT = 512
+_SELECTION_COUNTING_LIMIT = 160
 
 
 def ranks(values: Array) -> Array:
@@ -27,6 +28,19 @@ def order(values: Array) -> Array:
     if len(values) > COUNTING_LIMIT:
         return lax.sort_key_val(values, lax.iota(np.int32, len(values)), is_stable=True)[1]
     return _invert(ranks(values))
+
+
+def smallest(values: Array, count: Array | int) -> Array:
+    """Mark the `count` smallest values: `ranks(values) < count`, for less than ranking costs."""
+    if len(values) <= _SELECTION_COUNTING_LIMIT:
+        return ranks(values) < count
+    # XLA sorts a lone integer array several times faster than anything else.
+    keys, index = _ordinals(values), lax.iota(np.int32, len(values))
+    edge = lax.sort(keys, is_stable=False)[jnp.maximum(count - 1, 0)]
+    room = count - jnp.sum(keys < edge, dtype=np.int32)
+    tied = lax.sort(jnp.where(keys == edge, index, len(values)), is_stable=False)
+    last = jnp.where(room > 0, tied[room - 1], -1)
+    return fence((keys < edge) | ((keys == edge) & (index <= last)))
 
 
 def argmin(values: Array) -> Array:
