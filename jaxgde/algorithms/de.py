@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxgde.core.algorithm import Algorithm
@@ -58,9 +57,9 @@ class DE(Algorithm):
 
     def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
         scale = self.F + self.dither * rng.uniform(())
-        return self.make_trials(state, rng, scale, jnp.asarray(self.CR)), None
+        return self.make_trials(state, rng, scale, self.CR), None
 
-    def make_trials(self, state: State, rng: Random, F: Array, CR: Array) -> Array:
+    def make_trials(self, state: State, rng: Random, F: Array | float, CR: Array | float) -> Array:
         """Mutate, cross and repair with the given F and CR: scalars, or one per member."""
         mutants = mutate(self.mutation, state, rng, F)
         return repair(self.repair, state, rng, cross(self.crossover, state, rng, mutants, CR))

@@ -5,6 +5,8 @@ from typing import Any
 
 from jaxgde.algorithms.de import DE
 from jaxgde.algorithms.gde import GDE
+from jaxgde.algorithms.jde import JDE
+from jaxgde.algorithms.mode import MODE
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.operators.crossover import CROSSOVERS
@@ -12,6 +14,8 @@ from jaxgde.operators.mutation import SCHEMES
 
 REGISTRY: dict[str, Algorithm] = {
     "gde": GDE(),
+    "jde": JDE(),
+    "mode": MODE(),
     "de": DE(),
     **{
         # Schemes that follow the best member need the larger F to keep their diversity.

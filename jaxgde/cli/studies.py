@@ -75,8 +75,9 @@ def reproduce(name: str, data: Path | None, out: Path | None, overrides: dict[st
     if data is not None and name != "thesis-fuzzy":
         raise click.UsageError(f"--data is only for thesis-fuzzy; {name} needs no file.")
     out = out or Path("results", name)
-    results = Study(**{"dtype": "float64", **paper.plan(name, data), **overrides}).run(out)
-    tables = paper.tables(results)
+    plan = {"dtype": "float64", **paper.plan(name, data), **overrides}
+    results = Study(**plan).run(out)
+    tables = paper.tables(results, plan["problems"])
     results.save(tables)
     _conclude(results, out, tables, report=True)
 

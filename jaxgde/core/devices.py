@@ -29,7 +29,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     # Handing a sum to a library would stop it from fusing with the objective's terms.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # When several batches run at once, each keeps to its own core.
 _ONE_CORE_OPTIONS: dict[str, Any] = {

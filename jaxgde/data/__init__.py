@@ -1,0 +1,6 @@
+"""Bundled data sets, series generators and the table reader."""
+
+from jaxgde.data.bundled import load
+from jaxgde.data.series import lagged, logistic_map, mackey_glass
+
+__all__ = ["lagged", "load", "logistic_map", "mackey_glass"]

@@ -1,0 +1,8 @@
+"""Differentiable fuzzy regression models, their training, and scikit-learn estimators."""
+
+from jaxgde.fuzzy.clustering import Sweep, agglomerative
+from jaxgde.fuzzy.estimators import FLFSRegressor, load
+from jaxgde.fuzzy.flfs import FLFS
+from jaxgde.fuzzy.training import Training, train
+
+__all__ = ["FLFS", "FLFSRegressor", "Sweep", "Training", "agglomerative", "load", "train"]

@@ -15,11 +15,10 @@ LINE_SEARCH_STEPS = 15
 
 
 class Descent(NamedTuple):
-    """The best point of a descent, and its curve: one entry per step, flat after a stop."""
+    """The best point, its value and the evaluations used, after each of some numbers of steps."""
 
-    x: Any
+    x: Array
     value: Array
-    values: Array
     nfev: Array
 
 
@@ -30,9 +29,13 @@ def lbfgs() -> optax.GradientTransformation:
 
 
 def descend(
-    loss: Callable[[Any], Array], start: Any, optimizer: Any, steps: int, max_evals: Any = 2**30
+    loss: Callable[[Array], Array],
+    start: Array,
+    optimizer: Any,
+    marks: Array,
+    max_evals: Any = 2**30,
 ) -> Descent:
-    """Take up to `steps` steps. A value together with its gradient counts as one evaluation.
+    """Step up to each of `marks` in turn. A value with its gradient counts as one evaluation.
 
     An optimiser with a line search stops at the first step that gains nothing.
     """
@@ -40,13 +43,8 @@ def descend(
     memory = optimizer.init(start)
     searches = optax.tree.get(memory, "num_linesearch_steps") is not None
     caches = searches and optax.tree.get(memory, "grad") is not None
-    value, grad = jax.value_and_grad(loss)(start)
-    best = Descent(start, value, jnp.full(steps + 1, value), jnp.ones(steps + 1, np.int32))
-
-    def going(carry: Any) -> Array:
-        step, gained, *_, best = carry
-        room = best.nfev[step] + (LINE_SEARCH_STEPS if searches else 1) <= max_evals
-        return (step < steps) & gained & room
+    # One traced copy serves the first evaluation, the line search and the steps.
+    loss = jax.jit(loss)
 
     def advance(carry: Any) -> Any:
         step, _, x, before, grad, memory, best = carry
@@ -60,11 +58,20 @@ def descend(
         value = value.astype(before.dtype)
         used = optax.tree.get(memory, "num_linesearch_steps", 0) + (not caches)
         kept, lowest = choose(value < best.value, (x, value), (best.x, best.value))
-        nfev = best.nfev.at[step + 1].set(best.nfev[step] + jnp.asarray(used, np.int32))
-        best = Descent(kept, lowest, best.values.at[step + 1].set(lowest), nfev)
+        best = Descent(kept, lowest, best.nfev + jnp.asarray(used, np.int32))
         gained = value < before if searches else jnp.isfinite(value)
         return step + 1, gained, x, value, grad, memory, best
 
+    def up_to(carry: Any, mark: Array) -> tuple[Any, Descent]:
+        def going(carry: Any) -> Array:
+            step, gained, *_, best = carry
+            room = best.nfev + (LINE_SEARCH_STEPS if searches else 1) <= max_evals
+            return (step < mark) & gained & room
+
+        carry = lax.while_loop(going, advance, carry)
+        return carry, carry[-1]
+
+    value, grad = jax.value_and_grad(loss)(start)
+    best = Descent(start, value, jnp.ones((), np.int32))
     carry = np.int32(0), jnp.isfinite(value), start, value, grad, memory, best
-    best = lax.while_loop(going, advance, carry)[-1]
-    return best._replace(values=lax.cummin(best.values), nfev=lax.cummax(best.nfev))
+    return lax.scan(up_to, carry, marks)[1]

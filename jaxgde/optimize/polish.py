@@ -52,9 +52,9 @@ def polish(search: Search, result: Result, allowance: Array) -> Result:
         return jnp.where(jnp.isfinite(score), score, jnp.inf)
 
     angles = jnp.arcsin(jnp.clip((result.x - centre) / jnp.where(free, radius, 1), -1, 1))
-    found = descend(loss, angles, lbfgs(), _MOST_STEPS, allowance)
+    found = descend(loss, angles, lbfgs(), jnp.array([_MOST_STEPS], np.int32), allowance)
     # The score of a feasible point is its value, and an infeasible result is left as it is.
-    polished = _improved(search, result, point(found.x), found.value, found.nfev[-1])
+    polished = _improved(search, result, point(found.x[0]), found.value[0], found.nfev[0])
     return choose(allowance > 0, polished, result)
 
 

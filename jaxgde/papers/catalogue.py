@@ -16,7 +16,7 @@ EXPERIMENTS = {
 
 
 def experiment(name: str) -> Any:
-    """Return the module of an experiment: `plan(name, data)` and `tables(results)`."""
+    """Return the module of an experiment: `plan(name, data)` and `tables(results, problems)`."""
     from jaxgde.core import checks
 
     checks.one_of("experiment", name, EXPERIMENTS)

@@ -14,7 +14,12 @@ def functions(dim: int) -> list[dict[str, Any]]:
     """Return the thirteen functions with the thesis's generations."""
     rows = published("thesis-functions").query(f"dim == {dim} and algorithm == 'gde'")
     return [
-        {"name": row.problem, "dim": dim, "generations": row.generations, "pop_size": _POP_SIZES[dim]}
+        {
+            "name": row.problem,
+            "dim": dim,
+            "generations": row.generations,
+            "pop_size": _POP_SIZES[dim],
+        }
         for row in rows.itertuples()
     ]
 
@@ -25,7 +30,7 @@ def plan(name: str, data: Any) -> dict[str, Any]:
     return {"algorithms": ["gde", *CLASSIC], "problems": functions(dim), "runs": 50}
 
 
-def tables(results: Results) -> dict[str, pd.DataFrame]:
+def tables(results: Results, problems: Any) -> dict[str, pd.DataFrame]:
     """Compare the errors and the average ranks."""
     table = compare(results, published("thesis-functions"))
     ranks = published("thesis-ranks").set_index(["problem", "dim"]).loc[results.problems]

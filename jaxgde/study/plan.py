@@ -72,7 +72,11 @@ def tasks(entries: Any, dims: Any, folder: Path) -> list[Task]:
 
             built = [from_plan(options, folder)]
         elif "suite" in options or isinstance(options.get("name"), str):
-            names = problems.names(options.pop("suite")) if "suite" in options else [options.pop("name")]
+            names = (
+                problems.names(options.pop("suite"))
+                if "suite" in options
+                else [options.pop("name")]
+            )
             grid = {key: _listed(key, value) for key, value in options.items()}
             grid["dim"] = _dims(options.get("dim", dims))
             built = [
@@ -83,7 +87,9 @@ def tasks(entries: Any, dims: Any, folder: Path) -> list[Task]:
         else:
             built = [_required(options, "name", entry)]
             if options or not hasattr(built[0], "dim"):
-                raise ValueError(f"problems has {entry!r}: give a name, a table or a jaxgde.Problem.")
+                raise ValueError(
+                    f"problems has {entry!r}: give a name, a table or a jaxgde.Problem."
+                )
         found += [Task(str(given or problem.name), problem, overrides) for problem in built]
     _unique("problem", [f"{task.label} in {task.problem.dim} dimensions" for task in found])
     return found
@@ -106,7 +112,9 @@ def _from_file(options: dict[str, Any], dim: int | None, folder: Path) -> Proble
         fun = HostObjective(fun, options.get("vectorized", False), options.get("workers", 1))
     if "optimum" in options:
         checks.within("optimum", options["optimum"])
-    return Problem(options.get("name", reference.rpartition(":")[2]), fun, bounds, options.get("optimum"))
+    return Problem(
+        options.get("name", reference.rpartition(":")[2]), fun, bounds, options.get("optimum")
+    )
 
 
 def _load(reference: str, folder: Path) -> Any:
@@ -170,4 +178,6 @@ def _required(options: dict[str, Any], key: str, entry: Any) -> Any:
 def _unique(kind: str, labels: list[str]) -> None:
     for label, count in Counter(labels).items():
         if count > 1:
-            raise ValueError(f"The {kind} {label!r} appears {count} times. Give each its own label.")
+            raise ValueError(
+                f"The {kind} {label!r} appears {count} times. Give each its own label."
+            )

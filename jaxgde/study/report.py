@@ -41,7 +41,9 @@ def write_report(results: Results, folder: Path) -> Path:
             section |= {"columns": item.columns, "rows": tables.as_text(item).to_numpy()}
         sections.append(section)
     iohprofiler.export(results, folder / "iohanalyzer.zip")
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("jaxgde.study", "."), autoescape=True)
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxgde.study", "."), autoescape=True
+    )
     planned = len(results.manifest["cells"]) * results.manifest["plan"]["runs"]
     page = templates.get_template("report.html").render(
         results=results, sections=sections, unfinished=planned - len(results.frame)
@@ -74,7 +76,9 @@ def _contents(results: Results) -> Iterator[tuple[str, str, pd.DataFrame | Figur
             figure = plots.paths(results, name, page)
             yield f"Parameter paths {index}{part}: {name}", band + sizes, figure
     if any(results.optimum(*problem) is not None for problem in every):
-        caption = "Over all runs, the problems with a known optimum, and 51 targets from 1e2 to 1e-8."
+        caption = (
+            "Over all runs, the problems with a known optimum, and 51 targets from 1e2 to 1e-8."
+        )
         yield "Targets reached", caption, plots.ecdf(results)
     if results.frame["algorithm"].nunique() > 1:
         yield from _comparisons(results)

@@ -45,7 +45,9 @@ class Results:
     @property
     def problems(self) -> list[tuple[str, int]]:
         """The problems' labels and dimensions, in the order of the plan."""
-        return list(dict.fromkeys((cell["problem"], cell["dim"]) for cell in self.manifest["cells"]))
+        return list(
+            dict.fromkeys((cell["problem"], cell["dim"]) for cell in self.manifest["cells"])
+        )
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -106,7 +108,9 @@ class Results:
         """Write `results.csv` and the manifest, with any further titled tables for the report."""
         for title, table in (tables or {}).items():
             cells = table.astype(object).where(table.notna(), None)
-            self.manifest["tables"][title] = json.loads(json.dumps(cells.to_dict("list"), default=int))
+            self.manifest["tables"][title] = json.loads(
+                json.dumps(cells.to_dict("list"), default=int)
+            )
         with self._store.lock("folder"):
             self._store.write_manifest(self.manifest)
             files.write_atomic(self._store.folder / "results.csv", text.to_csv(self.frame[COLUMNS]))
@@ -142,10 +146,14 @@ class Results:
         rows = pd.DataFrame(self._load(cell, *empty) or empty).astype({"fun": float, "nfev": int})
         usable = np.isfinite(rows["fun"]) & (rows["status"] != Status.INFEASIBLE)
         rows["error"] = (rows["fun"] - (cell["optimum"] or 0)).where(usable, np.inf)
-        rows["status"] = pd.Series([Status(code).name.lower() for code in rows["status"]], dtype=str)
+        rows["status"] = pd.Series(
+            [Status(code).name.lower() for code in rows["status"]], dtype=str
+        )
         if cell["error"]:
             rows = rows.set_index("run").reindex(range(self.manifest["plan"]["runs"])).reset_index()
-            rows = rows.fillna({"nfev": 0, "status": "failed", "error": np.inf}).astype({"nfev": int})
+            rows = rows.fillna({"nfev": 0, "status": "failed", "error": np.inf}).astype(
+                {"nfev": int}
+            )
         labels = {key: cell[key] for key in ("algorithm", "problem", "dim")}
         return rows.assign(**labels)[[*COLUMNS, "error"]]
 

@@ -20,7 +20,11 @@ class _Block(NamedTuple):
 
 
 def compute(
-    store: Store, cells: list[tuple[dict[str, Any], Job]], runs: int, dtype: np.dtype, report: Report
+    store: Store,
+    cells: list[tuple[dict[str, Any], Job]],
+    runs: int,
+    dtype: np.dtype,
+    report: Report,
 ) -> None:
     """Compute what is missing. A cell that raises gets an `error`, and the others go on.
 
@@ -32,7 +36,9 @@ def compute(
         if cell["error"] is None:
             store.discard_damaged(cell["id"])
             size = job.block_size(runs)
-            blocks += [_Block(cell, job, range(i, min(i + size, runs))) for i in range(0, runs, size)]
+            blocks += [
+                _Block(cell, job, range(i, min(i + size, runs))) for i in range(0, runs, size)
+            ]
     blocks = [block for block in blocks if any(store.missing(block.cell["id"], block.runs))]
     if report is not None:
         report(len(cells) * runs - sum(len(block.runs) for block in blocks))

@@ -43,13 +43,17 @@ def friedman(table: pd.DataFrame, alpha: float = 0.05) -> Friedman:
     # SciPy's own test refuses two algorithms, and divides by zero when everything ties.
     centred = ranks - (algorithms + 1) / 2
     variation = np.sum(centred**2)
-    statistic = (algorithms - 1) * np.sum(centred.sum(axis=0) ** 2) / variation if variation else 0.0
+    statistic = (
+        (algorithms - 1) * np.sum(centred.sum(axis=0) ** 2) / variation if variation else 0.0
+    )
     error = math.sqrt(algorithms * (algorithms + 1) / (6 * problems))
     return Friedman(
         ranks=pd.Series(ranks.mean(axis=0), index=table.columns, name="rank"),
         statistic=float(statistic),
         pvalue=float(stats.chi2.sf(statistic, algorithms - 1)),
-        nemenyi=float(stats.studentized_range.isf(alpha, algorithms, np.inf) / math.sqrt(2) * error),
+        nemenyi=float(
+            stats.studentized_range.isf(alpha, algorithms, np.inf) / math.sqrt(2) * error
+        ),
         bonferroni_dunn=float(stats.norm.isf(alpha / (2 * (algorithms - 1))) * error),
     )
 

@@ -107,7 +107,9 @@ class Study:
                 raise ValueError(f'{path} has no {key}. Add a line such as {key} = ["..."].')
         return cls(**{"dtype": "float64", **options, **overrides}, folder=path.parent)
 
-    def run(self, out: str | os.PathLike[str] | None = None, progress: bool | None = None) -> Results:
+    def run(
+        self, out: str | os.PathLike[str] | None = None, progress: bool | None = None
+    ) -> Results:
         """Compute the runs that the folder `out` does not hold yet, and return all results.
 
         Without `out`, results are kept in a temporary folder for as long as they are in use.

@@ -1,0 +1,46 @@
+"""Self-adaptive DE."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgde.algorithms.de import DE
+from jaxgde.core.state import State
+from jaxgde.core.tree import choose
+from jaxgde.operators.selection import gains, select
+from jaxgde_kernels.fusion import fence
+from jaxgde_kernels.random import Random
+
+
+class JDE(DE):
+    """jDE (Brest et al. 2006): each member carries its own F and CR, and keeps new ones that win.
+
+    It has the fields of `DE`, whose F and CR are the first values.
+
+    Attributes:
+        tau: The chance that a trial tries a new F, uniform in [0.1, 1]; and likewise a new CR.
+    """
+
+    tau: float = 0.1
+
+    allowed: ClassVar = {**DE.allowed, "tau": (0, 1), "updating": ["deferred"], "dither": (0, 0)}
+
+    def prepare(self, state: State) -> State:
+        return state.replace(
+            members=tuple(jnp.full_like(state.fitness, v) for v in (self.F, self.CR))
+        )
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
+        (F, CR), shape = state.members, state.fitness.shape
+        F = jnp.where(rng.chance(self.tau, shape), 0.1 + 0.9 * rng.uniform(shape), F)
+        CR = jnp.where(rng.chance(self.tau, shape), rng.uniform(shape), CR)
+        tried = fence((F, CR))
+        return self.make_trials(state, rng, *tried), tried
+
+    def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
+        kept = choose(gains(state, fitness) > 0, notes, state.members)
+        return select(state, trials, fitness).replace(members=kept)
+
+    def paths(self, state: State) -> dict[str, Array]:
+        return {"F": jnp.mean(state.members[0]), "CR": jnp.mean(state.members[1])}

@@ -1,0 +1,143 @@
+"""Optimisers as traceable functions that report their path, and a timed runner for them."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxgde.core import devices
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.loop import Scores, Search
+from jaxgde.core.space import Box, make_space
+from jaxgde.core.state import make_budget, seed_words
+from jaxgde.core.tree import Node, static
+from jaxgde.optimize.descent import descend
+from jaxgde.optimize.driver import FOREVER, program
+
+PATH_POINTS = 24
+_COMPILING = threading.Lock()
+
+
+class Path(NamedTuple):
+    """The best vectors of some runs as training went on: arrays of (runs, points, ...)."""
+
+    vectors: np.ndarray
+    nfev: np.ndarray
+    seconds: np.ndarray
+
+    def then(self, later: "Path") -> "Path":
+        """Append a phase that started where this one ended."""
+        return Path(
+            np.hstack([self.vectors, later.vectors]),
+            np.hstack([self.nfev, later.nfev + self.nfev[:, -1:]]),
+            np.hstack([self.seconds, later.seconds + self.seconds[:, -1:]]),
+        )
+
+
+class _Objective(Node):
+    """A loss of whole populations, in the form that the generation loop calls."""
+
+    loss: Any
+    constrained = False
+
+    def __call__(self, points: Array, state: Any) -> Scores:
+        return Scores(self.loss.population(points))
+
+
+class _Optimizer(Node):
+    transformation: Any = static()
+
+
+def evolve(
+    loss: Any,
+    algorithm: Algorithm,
+    bounds: tuple[np.ndarray, np.ndarray],
+    starts: np.ndarray,
+    numbers: Any,
+    seed: int,
+    budget: tuple[int | None, int | None],
+) -> Path:
+    """Minimise `loss.population` from first members (runs, members, size), one run per number.
+
+    The budget is generations and evaluations.
+    """
+    space = make_space(Box(*bounds), starts.dtype)
+    rows = np.stack([space.rows(start.clip(*bounds)) for start in starts])
+    algorithm = algorithm.configured(space, *budget, rows[0])
+    limits = make_budget(*budget, algorithm.capacity, space.dim)
+    search = Search(
+        algorithm=algorithm,
+        objective=None,
+        space=space,
+        budget=limits,
+        seed=seed_words(seed),
+        x0=None,
+        target=None,
+        tol=None,
+    )
+    generations = min(int(limits.generations) + 1, int(limits.evaluations) // algorithm.capacity)
+    marks = _marks(generations) * (algorithm.capacity if algorithm.one_by_one else 1)
+    marks[-1] = FOREVER
+    return _timed(_evolve, (search, marks), loss, (rows, np.asarray(numbers, np.uint32)))
+
+
+def follow_gradient(
+    loss: Any, optimizer: Any, starts: np.ndarray, steps: int, max_evals: int | None = None
+) -> Path:
+    """Minimise `loss(vector)` with an optax optimiser, from one vector per run."""
+    shared = _Optimizer(transformation=optimizer), _marks(steps), np.int32(max_evals or 2**30)
+    return _timed(_descend, shared, loss, starts)
+
+
+def compiled(function: Callable[..., Any], batched: bool, *arguments: Any) -> Any:
+    """Compile ahead of a call, so that the call can be timed. JAX keeps the result."""
+    with _COMPILING:
+        return program(function, batched).lower(*arguments).compile()
+
+
+def _marks(steps: int) -> np.ndarray:
+    return np.round(np.geomspace(1, max(steps, 1), PATH_POINTS)).clip(max=steps).astype(np.int32)
+
+
+def _evolve(shared: Any, per_run: Any, loss: Any) -> tuple[Array, Array]:
+    (search, marks), (rows, number) = shared, per_run
+    search = search.replace(objective=_Objective(loss=loss), x0=rows)
+
+    def up_to(run: Any, mark: Array) -> tuple[Any, Any]:
+        run = search.advance(run, mark)
+        return run, (run.state.best_x, run.state.nfev)
+
+    return lax.scan(up_to, search.begin(number), marks)[1]
+
+
+def _descend(shared: Any, start: Array, loss: Any) -> tuple[Array, Array]:
+    optimizer, marks, max_evals = shared
+    found = descend(lambda x: loss(x), start, optimizer.transformation, marks, max_evals)
+    return found.x, found.nfev
+
+
+def _timed(function: Any, shared: Any, loss: Any, per_run: Any) -> Path:
+    """Run on every core and device, and time each run apart from its compilation.
+
+    Within a run, time is taken as proportional to the evaluations.
+    """
+    runs, places = len(jax.tree.leaves(per_run)[0]), devices.slots()
+    data = sum(leaf.nbytes for leaf in jax.tree.leaves(loss))
+    lanes = devices.batch_size(runs, data, 256 * data, devices.DEFAULT_MEMORY)
+
+    def task(first: int, device: Any, _: threading.Event) -> Path:
+        rows = first if lanes == 1 else np.minimum(np.arange(first, first + lanes), runs - 1)
+        arguments = jax.device_put((shared, jax.tree.map(lambda a: a[rows], per_run), loss), device)
+        ready = compiled(function, lanes > 1, *arguments)
+        started = time.perf_counter()
+        vectors, nfev = map(np.asarray, ready(*arguments))
+        seconds = (time.perf_counter() - started) / lanes
+        nfev = nfev.reshape(lanes, -1).astype(np.int64)
+        return Path(vectors.reshape(*nfev.shape, -1), nfev, seconds * nfev / nfev[:, -1:])
+
+    parts = devices.spread(task, range(0, runs, lanes), places)
+    return Path(*(np.concatenate(arrays)[:runs] for arrays in zip(*parts, strict=True)))

@@ -1,0 +1,82 @@
+"""The functional-link fuzzy system."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgde.core import checks
+from jaxgde.core.tree import static
+from jaxgde.fuzzy.system import RuleSystem
+
+CONSEQUENTS = ("trigonometric", "linear", "constant")
+
+
+def expand(consequent: str, x: Any) -> Any:
+    """Return the basis of rows (rows, n): 1, then every x, every sin(pi x), every cos(pi x)."""
+    xp = np if isinstance(x, np.ndarray) else jnp
+    parts = [xp.ones_like(x[:, :1])]
+    if consequent != "constant":
+        parts.append(x)
+    if consequent == "trigonometric":
+        parts += [xp.sin(np.pi * x), xp.cos(np.pi * x)]
+    return xp.concatenate(parts, axis=1)
+
+
+class FLFS(RuleSystem):
+    """A functional-link fuzzy system (Han 2013, Eqs. 17-23), as a pytree. Call it to predict.
+
+    Rule j fires with strength exp(-sum(((x - centres[j]) / widths[j])²)).
+
+    Attributes:
+        centres: (rules, n).
+        widths: (rules, n).
+        consequent: "trigonometric" (3n + 1 weights a rule: 1, x, sin(pi x), cos(pi x)), "linear"
+            (n + 1, a TSK system) or "constant" (1).
+    """
+
+    centres: Any
+    widths: Any
+    consequent: str = static(default="trigonometric")
+
+    def __post_init__(self) -> None:
+        checks.one_of("consequent", self.consequent, CONSEQUENTS)
+        shapes = [np.shape(field) for field in (self.centres, self.widths, self.weights)]
+        if len(shapes[0]) == 2:
+            size = expand(self.consequent, np.zeros(shapes[0])).shape
+            if shapes[1] != shapes[0] or shapes[2][:2] != size:
+                raise ValueError(
+                    f"centres, widths and weights have shapes {shapes}: use {shapes[0]} for the "
+                    f"widths and {size} for the weights."
+                )
+
+    @classmethod
+    def from_vector(
+        cls, vector: Any, rules: int, inputs: int, consequent: str, outputs: tuple[int, ...]
+    ) -> "FLFS":
+        """Decode the last axis of `vector`: rule by rule, centres, widths, and then weights."""
+        table = vector.reshape(*vector.shape[:-1], rules, -1)
+        centres, widths, flat = (
+            table[..., :inputs],
+            table[..., inputs : 2 * inputs],
+            table[..., 2 * inputs :],
+        )
+        weights = flat.reshape(*flat.shape[:-1], -1, *outputs)
+        return cls(centres=centres, widths=widths, weights=weights, consequent=consequent)
+
+    @property
+    def n_inputs(self) -> int:
+        return self.centres.shape[-1]
+
+    def log_strengths(self, x: Array) -> Array:
+        distances = (x[:, None] - self.centres[None]) / self.widths[None]
+        # The limit keeps the squares finite, however far a query lies from every rule.
+        return -jnp.sum(jnp.square(distances.clip(-1e15, 1e15)), axis=2)
+
+    def basis(self, x: Array) -> Array:
+        return expand(self.consequent, x)
+
+    def conditions(self, rule: int) -> list[tuple[int, str, np.ndarray]]:
+        pairs = np.stack([self.centres[rule], np.abs(self.widths[rule])], axis=1)
+        return [(index, "gaussian", pair) for index, pair in enumerate(pairs)]

@@ -1,0 +1,153 @@
+"""What all rule systems share: strengths normalised in log space, and the user's units."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgde.core import devices
+from jaxgde.core.tree import Node
+from jaxgde_kernels.fuzzy import matmul
+
+# The rules apply this far beyond the training range, as a share of it.
+_MARGIN = 0.05
+#: A scaled output stays within these limits; the training targets span 0 to 1.
+OUTPUT_LIMITS = (-0.5, 1.5)
+_MOST_ROWS = 4096
+
+
+class Scaling(Node):
+    """The map between a user's units and the unit box in which rules live.
+
+    Beyond `lower` and `upper` the rules see the nearest point inside, and the prediction goes on
+    with the `slope` of a linear regression. So it cannot grow faster than a straight line.
+    """
+
+    offset: Any
+    span: Any
+    lower: Any
+    upper: Any
+    slope: Any
+    y_offset: Any
+    y_span: Any
+
+    @classmethod
+    def fit(cls, x: np.ndarray, y: np.ndarray) -> "Scaling":
+        """Measure inputs (rows, n) and targets (rows,) or (rows, outputs)."""
+        low, high = x.min(axis=0), x.max(axis=0)
+        # A few outliers must not squeeze all other rows into a corner of the box.
+        bottom, top = np.quantile(x, [0.01, 0.99], axis=0)
+        reach = np.where(top > bottom, top - bottom, np.inf)
+        low, high = np.maximum(low, bottom - reach), np.minimum(high, top + reach)
+        span = np.where(high > low, high - low, 1)
+        centred = (x - x.mean(axis=0)) / span * (high > low)
+        gram = centred.T @ centred + 1e-3 * np.eye(x.shape[1])
+        slope = np.linalg.solve(gram, centred.T @ (y - y.mean(axis=0)))
+        margin = _MARGIN * (high - low)
+        return cls(
+            offset=low,
+            span=span,
+            lower=low - margin,
+            upper=high + margin,
+            slope=(slope.T / span).T,
+            y_offset=np.asarray(y.min(axis=0)),
+            y_span=np.where(np.ptp(y, axis=0) > 0, np.ptp(y, axis=0), 1),
+        )
+
+    def inputs(self, x: Any) -> tuple[Any, Any]:
+        """Return rows of inputs in the unit box, and the linear continuation beyond its limits."""
+        inside = x.clip(self.lower[None], self.upper[None])
+        product = np.matmul if isinstance(inside, np.ndarray) else matmul
+        return (inside - self.offset[None]) / self.span[None], product(x - inside, self.slope)
+
+    def training_data(self, x: np.ndarray, y: np.ndarray, dtype: Any) -> tuple[Any, Any]:
+        """Return the inputs that the rules see, and the (rows, outputs) that they should give."""
+        inputs, beyond = self.inputs(x)
+        targets = (y - beyond - self.y_offset) / self.y_span
+        return inputs.astype(dtype), targets.reshape(len(x), -1).astype(dtype)
+
+    def outputs(self, scaled: Array, beyond: Array) -> Array:
+        """Return the rules' output in the user's units."""
+        return self.y_offset[None] + self.y_span[None] * scaled.clip(*OUTPUT_LIMITS) + beyond
+
+
+class RuleSystem(Node):
+    """Rules whose local models are blended by their normalised firing strengths.
+
+    Attributes:
+        weights: The consequents: (rules, basis) for one output, or (rules, basis, outputs).
+        scaling: If present, inputs and outputs are in the user's units, and all other fields are
+            in the unit box.
+    """
+
+    weights: Any
+    scaling: Scaling | None = None
+
+    def __call__(self, x: Any) -> Array:
+        """Predict for one point (n,) or for rows (rows, n)."""
+        x, model = self._rows(x)
+        if x.ndim == 1:
+            return model(x[None])[0]
+        if model.scaling is None:
+            return model.blend(x)
+        scaled, beyond = model.scaling.inputs(x)
+        return model.scaling.outputs(model.blend(scaled), beyond)
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        """Predict for any number of NumPy rows, in float64 and in bounded memory."""
+        size = min(_MOST_ROWS, max(64, 1 << (len(x) - 1).bit_length()))
+        padded = np.pad(np.asarray(x, float), ((0, -len(x) % size), (0, 0)), mode="edge")
+        with devices.precision(np.float64):
+            parts = [
+                np.asarray(_call(self, part)) for part in np.split(padded, len(padded) // size)
+            ]
+        return np.concatenate(parts)[: len(x)]
+
+    def strengths(self, x: Any) -> Array:
+        """Return the firing strengths (rows, rules), which sum to 1 in each row."""
+        x, model = self._rows(x)
+        x = jnp.atleast_2d(x)
+        scaled = x if model.scaling is None else model.scaling.inputs(x)[0]
+        return jax.nn.softmax(model.log_strengths(scaled), axis=1)
+
+    def blend(self, x: Array) -> Array:
+        """Return the output for rows in the unit box."""
+        shares = jax.nn.softmax(self.log_strengths(x), axis=1)
+        local = jnp.einsum("ib,rb...->ir...", self.basis(x), self.weights, precision="highest")
+        return jnp.sum(shares.reshape(shares.shape + (1,) * (local.ndim - 2)) * local, axis=1)
+
+    @property
+    def n_rules(self) -> int:
+        """The number of rules."""
+        return len(self.weights)
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs."""
+        raise NotImplementedError
+
+    def log_strengths(self, x: Array) -> Array:
+        """Return the logarithm of each rule's strength (rows, rules), for rows in the unit box."""
+        raise NotImplementedError
+
+    def basis(self, x: Array) -> Array:
+        """Return the functions that a consequent combines (rows, basis)."""
+        raise NotImplementedError
+
+    def conditions(self, rule: int) -> list[tuple[int, str, np.ndarray]]:
+        """Return a rule's premise: for each condition the input, the set's shape and its numbers."""
+        raise NotImplementedError
+
+    def _rows(self, x: Any) -> tuple[Array, Any]:
+        x = jnp.asarray(x if isinstance(x, jax.Array) else np.asarray(x))
+        if x.ndim not in (1, 2) or x.shape[-1] != self.n_inputs:
+            raise ValueError(
+                f"x has shape {x.shape}: give (rows, {self.n_inputs}) or one such row."
+            )
+        dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else jnp.result_type(float)
+        return x.astype(dtype), jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
+
+
+_call = jax.jit(RuleSystem.__call__)

@@ -1,0 +1,163 @@
+"""A data set as a study's problem, on which training methods compete."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxgde.algorithms import registry
+from jaxgde.core import checks
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.result import Status
+from jaxgde.fuzzy import training
+from jaxgde.optimize.identity import describe
+from jaxgde.study.cells import BLOCK_RUNS, Report
+
+_PLAN_KEYS = (
+    "data",
+    "target",
+    "features",
+    "rules",
+    "consequent",
+    "folds",
+    "metric",
+    "name",
+    "read",
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Regression:
+    """Rows to fit an FLFS to. A run's result is its error on the held-out rows.
+
+    Attributes:
+        name: The label in tables and figures.
+        x: The inputs (rows, n).
+        y: The targets.
+        folds: The held-out rows of each fold. Run k uses fold k modulo their number.
+        rules: The number of rules, or "auto".
+        consequent: "trigonometric", "linear" or "constant".
+        metric: "rmse" or "mse".
+    """
+
+    name: str
+    x: np.ndarray
+    y: np.ndarray
+    folds: tuple[Any, ...]
+    rules: int | str = "auto"
+    consequent: str = "trigonometric"
+    metric: str = "rmse"
+
+    def __post_init__(self) -> None:
+        training.check_data(self.x, self.y)
+        training.check_settings(self.rules, consequent=self.consequent)
+        checks.one_of("metric", self.metric, ["rmse", "mse"])
+
+    @property
+    def dim(self) -> int:
+        """The number of inputs."""
+        return np.shape(self.x)[1]
+
+    def split(self, fold: int) -> tuple[np.ndarray, ...]:
+        """Return a fold's training inputs and targets, and then its held-out ones."""
+        x, y = training.check_data(self.x, self.y)
+        held = np.isin(np.arange(len(x)), self.folds[fold])
+        return x[~held], y[~held], x[held], y[held]
+
+
+class RegressionJob:
+    """Runs of a training method on a `Regression`."""
+
+    optimum = None
+
+    def __init__(
+        self,
+        problem: Regression,
+        method: Any,
+        options: dict[str, Any],
+        budget: dict[str, Any],
+        seed: int,
+        dtype: np.dtype,
+    ) -> None:
+        known = list(inspect.signature(training.check_settings).parameters)
+        own = {key: value for key, value in options.items() if key not in known}
+        if own and (isinstance(method, Algorithm) or method in registry.names()):
+            method, own = registry.get(method, **own), {}
+        for key in own:
+            checks.one_of("training option", key, known)
+        chosen = {key: value for key, value in options.items() if key in known}
+        shape = {"rules": problem.rules, "consequent": problem.consequent, "method": method}
+        self.problem, self.seed, self.dtype = problem, seed, dtype.name
+        self.options = shape | budget | chosen
+        training.check_settings(**self.options)
+
+    def block_size(self, runs: int) -> int:
+        return BLOCK_RUNS
+
+    def settings(self) -> dict[str, Any]:
+        problem = self.problem
+        data = {
+            "x": problem.x,
+            "y": problem.y,
+            "folds": [np.asarray(fold) for fold in problem.folds],
+        }
+        return describe(
+            {
+                **self.options,
+                **data,
+                "metric": problem.metric,
+                "seed": self.seed,
+                "dtype": self.dtype,
+            }
+        )
+
+    def warm_up(self, runs: range) -> None:
+        pass  # training is timed, so nothing else should run beside it
+
+    def compute(self, runs: range, report: Report) -> dict[str, np.ndarray]:
+        folds, parts = len(self.problem.folds), []
+        for first in runs[:folds]:
+            numbers = range(first, runs.stop, folds)
+            x, y, *held = self.problem.split(first % folds)
+            done = training.train(
+                x, y, runs=numbers, seed=self.seed, dtype=self.dtype, **self.options
+            )
+            parts.append(
+                (np.array(numbers), done.rmse(*held), done.history, done.nfev, done.seconds)
+            )
+            if report is not None:
+                report(len(numbers))
+        number, *curves = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        test, train, nfev, seconds = (curve[np.argsort(number)] for curve in curves)
+        power = 2 if self.problem.metric == "mse" else 1
+        status = np.where(np.isfinite(test[:, -1]), Status.GENERATIONS, Status.NO_FINITE_VALUE)
+        return {
+            "fun": test[:, -1] ** power,
+            "nfev": nfev[:, -1],
+            "status": status,
+            "history": test**power,
+            "history_nfev": nfev,
+            "training_history": train**power,
+            "seconds": seconds,
+        }
+
+
+def from_plan(options: dict[str, Any], folder: Path) -> Regression:
+    """Build a cross-validation problem from a plan's entry for a table file."""
+    from jaxgde.data.design import Design
+    from jaxgde.data.reader import read_table
+    from jaxgde.study.store import warn
+
+    for key in options:
+        checks.one_of("key of a data problem", key, _PLAN_KEYS)
+    path = folder / options["data"]
+    table = read_table(path, **options.get("read", {}))
+    _, x, y, notes = Design.learn(table, options.get("target"), options.get("features"))
+    for note in [*table.notes, *notes]:
+        warn(f"{path.name}: {note}")
+    count = checks.whole("folds", options.get("folds", 5), 2, len(x))
+    folds = tuple(np.array_split(np.random.RandomState(0).permutation(len(x)), count))
+    shape = {key: options[key] for key in ("rules", "consequent", "metric") if key in options}
+    return Regression(options.get("name", path.stem), x.to_numpy(), y.to_numpy(), folds, **shape)
