@@ -8,8 +8,28 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxgde import algorithms, fuzzy, operators, problems, study
-    from jaxgde.algorithms.de import DE
-    from jaxgde.algorithms.gde import GDE
+    from jaxgde.algorithms import (
+        CRS,
+        DE,
+        DEGL,
+        FADE,
+        GA,
+        GDE,
+        JADE,
+        JDE,
+        JSO,
+        LSHADE,
+        LSRTDE,
+        MCRS,
+        MODE,
+        ODE,
+        SHADE,
+        CompetingCRS,
+        DynamicGDE,
+        EvolutionarySearch,
+        Restarts,
+        SaDE,
+    )
     from jaxgde.core.algorithm import Algorithm
     from jaxgde.core.result import Result, Status
     from jaxgde.core.space import Box
@@ -36,13 +56,31 @@ _HOMES = {
     "solve": "optimize.minimize",
 }
 __all__ = [
+    "CRS",
     "DE",
+    "DEGL",
+    "FADE",
+    "GA",
     "GDE",
+    "JADE",
+    "JDE",
+    "JSO",
+    "LSHADE",
+    "LSRTDE",
+    "MCRS",
+    "MODE",
+    "ODE",
+    "SHADE",
     "Algorithm",
     "Box",
+    "CompetingCRS",
+    "DynamicGDE",
+    "EvolutionarySearch",
     "HostObjective",
     "Problem",
+    "Restarts",
     "Result",
+    "SaDE",
     "State",
     "Status",
     "Study",

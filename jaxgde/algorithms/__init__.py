@@ -1,7 +1,46 @@
 """The algorithms, each a few operators wired together, and the registry of their names."""
 
+from jaxgde.algorithms.competing_crs import CompetingCRS
+from jaxgde.algorithms.crs import CRS, MCRS
 from jaxgde.algorithms.de import DE
+from jaxgde.algorithms.degl import DEGL
+from jaxgde.algorithms.dynamic_gde import DynamicGDE
+from jaxgde.algorithms.evolutionary_search import EvolutionarySearch
+from jaxgde.algorithms.fade import FADE
+from jaxgde.algorithms.ga import GA
 from jaxgde.algorithms.gde import GDE
+from jaxgde.algorithms.jade import JADE
+from jaxgde.algorithms.jde import JDE
+from jaxgde.algorithms.jso import JSO
+from jaxgde.algorithms.lsrtde import LSRTDE
+from jaxgde.algorithms.mode import MODE
+from jaxgde.algorithms.ode import ODE
 from jaxgde.algorithms.registry import get, names
+from jaxgde.algorithms.restarts import Restarts
+from jaxgde.algorithms.sade import SaDE
+from jaxgde.algorithms.shade import LSHADE, SHADE
 
-__all__ = ["DE", "GDE", "get", "names"]
+__all__ = [
+    "CRS",
+    "DE",
+    "DEGL",
+    "FADE",
+    "GA",
+    "GDE",
+    "JADE",
+    "JDE",
+    "JSO",
+    "LSHADE",
+    "LSRTDE",
+    "MCRS",
+    "MODE",
+    "ODE",
+    "SHADE",
+    "CompetingCRS",
+    "DynamicGDE",
+    "EvolutionarySearch",
+    "Restarts",
+    "SaDE",
+    "get",
+    "names",
+]

@@ -3,10 +3,24 @@
 import dataclasses
 from typing import Any
 
+from jaxgde.algorithms.competing_crs import CompetingCRS
+from jaxgde.algorithms.crs import CRS, MCRS
 from jaxgde.algorithms.de import DE
+from jaxgde.algorithms.degl import DEGL
+from jaxgde.algorithms.dynamic_gde import DynamicGDE
+from jaxgde.algorithms.evolutionary_search import EvolutionarySearch
+from jaxgde.algorithms.fade import FADE
+from jaxgde.algorithms.ga import GA
 from jaxgde.algorithms.gde import GDE
+from jaxgde.algorithms.jade import JADE
 from jaxgde.algorithms.jde import JDE
+from jaxgde.algorithms.jso import JSO
+from jaxgde.algorithms.lsrtde import LSRTDE
 from jaxgde.algorithms.mode import MODE
+from jaxgde.algorithms.ode import ODE
+from jaxgde.algorithms.restarts import Restarts
+from jaxgde.algorithms.sade import SaDE
+from jaxgde.algorithms.shade import LSHADE, SHADE
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.operators.crossover import CROSSOVERS
@@ -14,8 +28,24 @@ from jaxgde.operators.mutation import SCHEMES
 
 REGISTRY: dict[str, Algorithm] = {
     "gde": GDE(),
+    "dynamic-gde": DynamicGDE(),
+    "fade": FADE(),
     "jde": JDE(),
+    "jade": JADE(),
+    "sade": SaDE(),
+    "ode": ODE(),
+    "degl": DEGL(),
     "mode": MODE(),
+    "shade": SHADE(),
+    "lshade": LSHADE(),
+    "jso": JSO(),
+    "lsrtde": LSRTDE(),
+    "ga": GA(),
+    "crs": CRS(),
+    "mcrs": MCRS(),
+    "evolutionary-search": EvolutionarySearch(),
+    "competing-crs": CompetingCRS(),
+    "restarts": Restarts(GDE()),
     "de": DE(),
     **{
         # Schemes that follow the best member need the larger F to keep their diversity.
@@ -32,14 +62,21 @@ def names() -> list[str]:
     return list(REGISTRY)
 
 
-def get(algorithm: str | Algorithm, **options: Any) -> Algorithm:
-    """Return an algorithm by name, with any of its fields changed."""
+def get(algorithm: str | Algorithm, /, **options: Any) -> Algorithm:
+    """Return an algorithm by name, with any of its fields changed.
+
+    `restarts=True` wraps it in `Restarts`; a number does so with that limit.
+    """
     if isinstance(algorithm, type) and issubclass(algorithm, Algorithm):
         algorithm = algorithm()
     if not isinstance(algorithm, Algorithm):
         checks.one_of("algorithm", algorithm, REGISTRY)
         algorithm = REGISTRY[algorithm]
+    restarts = options.pop("restarts", False)
     fields = [field.name for field in dataclasses.fields(algorithm)]
     for option in options:
-        checks.one_of(f"{type(algorithm).__name__} option", option, fields)
-    return algorithm.replace(**options) if options else algorithm
+        checks.one_of(f"{type(algorithm).__name__} option", option, [*fields, "restarts"])
+    algorithm = algorithm.replace(**options) if options else algorithm
+    if restarts is False:
+        return algorithm
+    return Restarts(algorithm) if restarts is True else Restarts(algorithm, limit=restarts)

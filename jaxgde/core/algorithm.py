@@ -11,7 +11,7 @@ from jaxgde.core import checks, devices
 from jaxgde.core.sampling import STARTS, sample
 from jaxgde.core.space import Space, make_space
 from jaxgde.core.state import Budget, State, make_budget, run_key, seed_words
-from jaxgde.core.tree import Node, cast, is_traced, static
+from jaxgde.core.tree import Node, cast, choose, is_traced, static
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import SOURCES, Random, step_key
 from jaxgde_kernels.ranking import argmin
@@ -139,6 +139,15 @@ class Algorithm(Node):
         return False
 
     @property
+    def restarts(self) -> bool:
+        """Whether `restart_due` is ever true."""
+        return False
+
+    def restart_due(self, state: State) -> Array:
+        """Tell whether the run should go on with a new population."""
+        return jnp.zeros((), bool)
+
+    @property
     def capacity(self) -> int:
         """The size of the first population, once `configured` has settled it."""
         assert self.pop_size is not None
@@ -189,6 +198,19 @@ class Algorithm(Node):
         )
         return self.prepare(state)
 
+    def renewed(self, state: State) -> State:
+        """Return the state with a new population and memory, if a restart is due."""
+        if not self.restarts:
+            return state
+        fresh = state.replace(
+            population=sample("uniform", state.random("start"), state.space, self.capacity),
+            fitness=jnp.full_like(state.fitness, jnp.inf),
+            live=None if state.live is None else jnp.full_like(state.live, self.capacity),
+            born=state.step,
+            epoch=jnp.stack([state.spent, jnp.ones_like(state.spent)]),
+        )
+        return choose(self.restart_due(state), self.prepare(fresh), state)
+
     def trials(self, state: State) -> tuple[Array, Any]:
         """Return this step's rows and notes: the members at first, and then `propose`'s trials."""
         trials, notes = self.propose(state, state.random("propose"))
@@ -236,4 +258,4 @@ def _tell(algorithm: Algorithm, state: State, fitness: Array) -> State:
     # carrying them. Under one `jit` with `ask`, XLA makes them once.
     algorithm = _for_state(algorithm, state)
     trials, notes = algorithm.trials(state)
-    return algorithm.advance(state, trials, fitness, notes)
+    return algorithm.renewed(algorithm.advance(state, trials, fitness, notes))

@@ -104,24 +104,30 @@ class Search(Node):
         def going(run: Run) -> Array:
             return (run.status == 0) & (run.state.step < until)
 
-        if not self.algorithm.shrinks:
-            return lax.while_loop(going, self.step, run)
-        sizes = [self.algorithm.capacity]
-        while sizes[-1] >= _STAGE_RATIO * _SMALLEST_STAGE:
+        algorithm, sizes = self.algorithm, [self.algorithm.capacity]
+        while algorithm.shrinks and sizes[-1] >= _STAGE_RATIO * _SMALLEST_STAGE:
             sizes.append(sizes[-1] // _STAGE_RATIO)
+        if len(sizes) == 1 and not algorithm.restarts:
+            return lax.while_loop(going, self.step, run)
 
         def fits(run: Run, above: int, up_to: int) -> Array:
-            return going(run) & (run.state.size > above) & (run.state.size <= up_to)
+            inside = (run.state.size > above) & (run.state.size <= up_to)
+            return going(run) & inside & ~algorithm.restart_due(run.state)
 
+        # Changes of size and restarts are rare, so they stay out of the innermost loops.
         def stages(run: Run) -> Run:
             for size, smaller in zip(sizes, [*sizes[1:], 0], strict=True):
                 active = functools.partial(fits, above=smaller, up_to=size)
-                part = run.replace(state=run.state.resized(size))
-                part = lax.while_loop(active, self.step, part)
-                run = choose(active(run), part.replace(state=part.state.resized(sizes[0])), run)
-            return run
+                part = lax.while_loop(active, self.step, run.replace(state=run.state.resized(size)))
+                fitted = run.state.size <= size
+                run = choose(fitted, part.replace(state=part.state.resized(sizes[0])), run)
+            return self.renewed(run)
 
         return lax.while_loop(going, stages, run)
+
+    def renewed(self, run: Run) -> Run:
+        """Restart the run if it is due."""
+        return run.replace(state=self.algorithm.renewed(run.state))
 
     def finish(self, run: Run) -> Result:
         """Return the run's result, with `x` still flat and the history at its full length."""

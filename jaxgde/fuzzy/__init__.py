@@ -3,6 +3,7 @@
 from jaxgde.fuzzy.clustering import Sweep, agglomerative
 from jaxgde.fuzzy.estimators import FLFSRegressor, load
 from jaxgde.fuzzy.flfs import FLFS
+from jaxgde.fuzzy.symbiotic import SymbioticGDE
 from jaxgde.fuzzy.training import Training, train
 
-__all__ = ["FLFS", "FLFSRegressor", "Sweep", "Training", "agglomerative", "load", "train"]
+__all__ = ["FLFS", "FLFSRegressor", "Sweep", "SymbioticGDE", "Training", "agglomerative", "load", "train"]

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgde.core import checks
-from jaxgde_kernels.fuzzy import blocked, matmul
+from jaxgde_kernels.fuzzy import blocked
+from jaxgde_kernels.linear import matmul
 
 INITIAL_CLUSTERS = 15
 INITIAL_PENALTY = 0.01

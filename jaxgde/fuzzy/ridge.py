@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxgde.core.tree import Node
-from jaxgde_kernels.fuzzy import Rows, matmul, normal_equations, strength_coefficients
+from jaxgde_kernels.fuzzy import Rows, normal_equations, strength_coefficients
+from jaxgde_kernels.linear import matmul
 
 _CENTRES, _WIDTHS = (-0.5, 1.5), (0.05, 10.0)
 # The prior of the premises, in the unit box.

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxgde.core import devices
 from jaxgde.core.tree import Node
-from jaxgde_kernels.fuzzy import matmul
+from jaxgde_kernels.linear import matmul
 
 # The rules apply this far beyond the training range, as a share of it.
 _MARGIN = 0.05

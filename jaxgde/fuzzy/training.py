@@ -193,7 +193,9 @@ def _whole_vector(
         )
         return engine.follow_gradient(loss, optimizer, populations(1)[:, 0], steps, max_evals)
     bounds = loss.bounds()
-    method = SymbioticGDE(rules=loss.rules) if method == "symbiotic-gde" else method
+    method = SymbioticGDE() if method == "symbiotic-gde" else method
+    if isinstance(method, SymbioticGDE):
+        method = method.replace(rules=loss.rules)
     algorithm = sized(method, pop_size, len(bounds[0]))
     if generations is None and max_evals is None:
         budget = _GENERATIONS, None

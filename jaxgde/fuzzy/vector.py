@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxgde.core.tree import Node, static
 from jaxgde.fuzzy.clustering import partition
-from jaxgde.fuzzy.flfs import FLFS, expand
+from jaxgde.fuzzy.flfs import expand
 from jaxgde_kernels.fuzzy import Rows, make_rows, population_mse
 
 # In the unit box: the ranges of centres, widths and weights.

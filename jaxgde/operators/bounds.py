@@ -21,8 +21,9 @@ def repair(kind: str, state: State, rng: Random, trials: Array) -> Array:
     if kind == "resample":
         inside = uniform_points(rng, state.space.lower, state.space.upper, len(trials))
     elif kind == "reflect":
-        mirrored = 2 * bound - trials
-        inside = jnp.where(mirrored > upper, upper, jnp.where(mirrored >= lower, mirrored, lower))
+        period = 2 * (upper - lower)
+        turns = (trials - lower) / jnp.where(period > 0, period, 1)
+        inside = jnp.fmin(lower + period * jnp.abs(turns - jnp.round(turns)), upper)
     else:
         inside = bound if kind == "clip" else 0.5 * (bound + state.parents)
     return jnp.where((trials >= lower) & (trials <= upper), trials, inside)

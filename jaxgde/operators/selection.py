@@ -9,7 +9,9 @@ from jaxgde.core.state import State
 def gains(state: State, fitness: Array) -> Array:
     """Return how much each trial improves on its parent; 0 if it does not, or one is not finite."""
     old = state.at_rows(state.fitness)
-    return jnp.where((fitness < old) & (old < jnp.inf), 0.5 * old - 0.5 * fitness, 0)
+    return jnp.where((fitness < old) & (old < jnp.inf), old - fitness, 0).clip(
+        max=jnp.finfo(old.dtype).max
+    )
 
 
 def select(state: State, trials: Array, fitness: Array) -> State:

@@ -34,7 +34,7 @@ def _ask(search: Search, run: Run) -> tuple[Any, Any]:
 
 
 def _tell(search: Search, run: Run, measured: Any) -> tuple[Run, Any]:
-    run = search.step(run, search.objective.scores(*measured, run.state))
+    run = search.renewed(search.step(run, search.objective.scores(*measured, run.state)))
     return run, (run.status == 0, run.state.step, run.state.spent), _ask(search, run)
 
 

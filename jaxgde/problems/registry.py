@@ -1,17 +1,21 @@
 """Problems by name."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from jaxgde.core import checks
+from jaxgde.problems import bbob, design, nist
 from jaxgde.problems.classic import CLASSIC, THESIS, classic
 from jaxgde.problems.problem import Problem
 
 _BUILDERS: dict[str, Callable[..., Problem]] = {
     **dict.fromkeys(CLASSIC, classic),
+    **dict.fromkeys(design.DESIGNS, design.design),
+    **dict.fromkeys(bbob.NAMES, bbob.bbob),
+    **dict.fromkeys(nist.NAMES, nist.nist),
 }
-SUITES = {"thesis": list(THESIS)}
+SUITES: dict[str, Iterable[str]] = {"thesis": THESIS, "bbob": bbob.NAMES, "nist": nist.NAMES, "design": design.DESIGNS}
 _ALIASES = {f"f{number}": name for number, name in enumerate(THESIS, 1)}
 
 

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgde_kernels.linear import matmul
+
 _BLOCK_ROWS = 256
 # Up to this many coefficients a member, one fused loop beats two thin matrix products.
 _MOST_UNROLLED_TERMS = 160
-matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 class Rows(NamedTuple):

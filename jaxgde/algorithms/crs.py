@@ -1,0 +1,94 @@
+"""Controlled random search: one trial a step, which may replace the worst member."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.state import State
+from jaxgde.core.tree import static
+from jaxgde.operators.bounds import repair
+from jaxgde.operators.selection import challenge
+from jaxgde.operators.simplex import draw_members, reflect
+from jaxgde_kernels.random import Random
+
+
+class CRS(Algorithm):
+    """Controlled random search (Price 1976), by default with ten members per variable.
+
+    A trial is a point of a random simplex, reflected through the centroid of the others. A
+    generation is as many steps as there are members.
+
+    Attributes:
+        stop: "never"; "spread" to stop when the values differ by under `epsilon * total_ss`; or
+            "adaptive", which also divides epsilon by ten while it exceeds a millionth of the best
+            value over `total_ss`.
+        epsilon: The tolerance of those rules.
+        total_ss: In a regression, the total sum of squares: the rules then measure R².
+    """
+
+    stop: str = static(default="never")
+    epsilon: float = 1e-9
+    total_ss: float = 1.0
+
+    allowed: ClassVar = {
+        "stop": ["never", "spread", "adaptive"],
+        "epsilon": (0, math.inf),
+        "total_ss": (0, math.inf),
+    }
+
+    @property
+    def one_by_one(self) -> bool:
+        return True
+
+    def default_size(self, dim: int) -> int:
+        return 10 * dim
+
+    def min_size(self, dim: int) -> int:
+        return max(dim + 2, 4)
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
+        simplex = draw_members(state, rng, state.space.dim + 1)
+        return repair("reflect", state, rng, reflect(state, simplex, 1, worst=False)), None
+
+    def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
+        # Members that await their first evaluation are infinite, and so the worst.
+        row = jnp.where(state.starting, state.rows[0], lax.argmax(state.fitness, 0, np.int32))
+        return challenge(state, row, trials[0], fitness[0])
+
+    def converged(self, state: State) -> Array | bool:
+        if self.stop == "never":
+            return False
+        limit = self.epsilon * self.total_ss
+        if self.stop == "adaptive":
+            decades = jnp.floor(jnp.log10(jnp.abs(state.fitness[state.leader]) / (1e6 * limit)))
+            limit *= 10 ** jnp.minimum(decades, 0)
+        return state.spread <= limit
+
+
+class MCRS(CRS):
+    """Modified CRS (Křivý and Tvrdík 1995): the simplex's worst point is reflected by a random factor.
+
+    It has the fields of `CRS`.
+
+    Attributes:
+        gamma: The factor is uniform from `c` to `gamma - c`.
+        c: See `gamma`.
+    """
+
+    gamma: float = 4.0
+    c: float = 0.5
+
+    allowed: ClassVar = {**CRS.allowed, "gamma": (0, 100), "c": (0, 50)}
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
+        return self.reflection(state, rng, None), None
+
+    def reflection(self, state: State, rng: Random, weights: Array | None) -> Array:
+        """Reflect a simplex whose points are drawn with the given weights."""
+        simplex = draw_members(state, rng, state.space.dim + 1, weights)
+        factor = self.c + (self.gamma - 2 * self.c) * rng.uniform(())
+        return repair("reflect", state, rng, reflect(state, simplex, factor))

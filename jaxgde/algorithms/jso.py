@@ -1,0 +1,50 @@
+"""jSO: L-SHADE with schedules for its parameters."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgde.algorithms.shade import LSHADE
+from jaxgde.core.state import State
+from jaxgde.core.tree import static
+from jaxgde.operators.success_history import (
+    History,
+    cauchy_scale,
+    gaussian_rate,
+    success_means,
+)
+from jaxgde_kernels.random import Random
+
+
+class JSO(LSHADE):
+    """jSO (Brest, Maučec and Bošković 2017), by default with 25 ln(D) sqrt(D) members at first.
+
+    It has the fields of `LSHADE`. `p` is the first share, and halves over the budget.
+    """
+
+    F: float = 0.3
+    CR: float = 0.8
+    p: float = 0.25
+    slots: int = static(default=5)
+    archive: float = static(default=1.0)
+
+    def default_size(self, dim: int) -> int:
+        return max(12, round(25 * math.log(dim) * math.sqrt(dim)))
+
+    def draw(self, state: State, rng: Random) -> tuple[Array, Array]:
+        history, t = state.memory.history, state.progress
+        F, CR = history.replace(table=history.table.at[:, -1].set(0.9)).read(
+            rng, len(state.fitness)
+        )
+        F, CR = cauchy_scale(rng, F), gaussian_rate(rng, CR)
+        floor = jnp.where(t < 0.25, 0.7, jnp.where(t < 0.5, 0.6, 0.0))
+        return jnp.minimum(F, jnp.where(t < 0.6, 0.7, 1.0)), jnp.maximum(CR, floor)
+
+    def attraction(self, state: State, rng: Random, F: Array) -> tuple[Array | float, Array]:
+        t = state.progress
+        return self.p * (1 - t / 2), F * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2))
+
+    def learn(self, history: History, gain: Array, F: Array, CR: Array) -> History:
+        means = success_means(gain, F, CR)
+        return history.written(means.some, means.F_lehmer, means.CR_lehmer, 0.5)

@@ -1,0 +1,109 @@
+"""DE steered by its success rate."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.state import State
+from jaxgde.core.tree import static
+from jaxgde.operators.bounds import repair
+from jaxgde.operators.crossover import crossover_mask
+from jaxgde.operators.mutation import move
+from jaxgde.operators.selection import gains
+from jaxgde.operators.sorting import among_best, in_use, linear_size, merge, places
+from jaxgde.operators.success_history import (
+    History,
+    gaussian_rate,
+    success_means,
+)
+from jaxgde_kernels.fusion import fence
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.ranking import order
+from jaxgde_kernels.trial import take
+
+
+class _Memory(NamedTuple):
+    history: History
+    success_rate: Array
+
+
+class LSRTDE(Algorithm):
+    """L-SRTDE (Stanovov and Semenkin 2024), by default with 20 members per variable at first.
+
+    Trials start from a population of the newest successes and are drawn towards a population of
+    the best. The success rate sets F and the greed. The original updates both populations after
+    every trial; this variant does so once a generation, so that trials can be evaluated together.
+
+    Attributes:
+        final_size: The populations' size when the budget ends.
+    """
+
+    final_size: int = static(default=4)
+
+    allowed: ClassVar = {"final_size": range(4, 10**7)}
+
+    @property
+    def shrinks(self) -> bool:
+        return True
+
+    def default_size(self, dim: int) -> int:
+        return 20 * dim
+
+    def prepare(self, state: State) -> State:
+        half = jnp.asarray(0.5, state.fitness.dtype)
+        memory = _Memory(History.filled(5, half, 2 * half), half)
+        return state.replace(memory=memory, members=(state.population, state.fitness))
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
+        (history, rate), (newest, values), top = state.memory, state.members, state.population
+        shape, size = values.shape, jnp.asarray(state.size, values.dtype)
+        by_rank = order(in_use(values, state.size))
+        own = fence(rng.integers(state.size, shape))
+        # Inverting the distribution function gives rank r the weight exp(-3 r / size).
+        rank = (
+            -size / 3 * jnp.log(1 - (1 - math.exp(-3)) * rng.open_uniform(shape)).astype(size.dtype)
+        )
+        plus = fence(take(by_rank, jnp.minimum(rank.astype(np.int32), state.size - 1)))
+        minus = fence(rng.integers(state.size, shape))
+        F = fence(jnp.clip(0.4 + 0.25 * jnp.tanh(5 * rate) + 0.02 * rng.normal(shape), 0, 1))
+        CR = fence(gaussian_rate(rng, history.read(rng, len(values))[1], 0.05))
+        parents = take(newest, own)
+        mutants = move(
+            parents, F, take(top, among_best(state, rng, 0.7 * jnp.exp(-7 * rate))), parents
+        )
+        mutants = move(mutants, F, take(newest, plus), take(top, minus))
+        mask = crossover_mask("bin", state, rng, CR)
+        crossed = jnp.mean(mask[:, : state.space.dim].astype(F.dtype), axis=1)
+        return repair("resample", state, rng, jnp.where(mask, mutants, parents)), (
+            own,
+            by_rank,
+            crossed,
+        )
+
+    def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
+        (own, by_rank, crossed), (newest, values) = notes, state.members
+        before, size = take(values, own), linear_size(state, self.capacity, self.final_size)
+        won = (fitness <= before) & (state.rows < state.size)
+        gain = gains(state.replace(fitness=before), fitness)
+        means = success_means(gain, crossed, crossed)
+        history = state.memory.history.written(means.some, means.CR_lehmer, means.CR_lehmer, 0.5)
+        rate = jnp.sum(won, dtype=gain.dtype) / state.size.astype(gain.dtype)
+        memory = _Memory(history, jnp.where(state.starting, state.memory.success_rate, rate))
+        # The newest population is a queue: successes enter in front, shrinking drops the worst.
+        stays = jnp.zeros_like(won).at[by_rank].set(state.rows < size, unique_indices=True)
+        queued = jnp.concatenate([won, stays])
+        slots = jnp.where(queued, places(queued), len(won))
+        rows = state.rows.at[slots].set(lax.iota(np.int32, len(queued)), mode="drop")
+        pairs = (trials, newest), (fitness, values)
+        members = tuple(take(jnp.concatenate(pair), rows) for pair in pairs)
+        new = merge(state, trials, jnp.where(won, fitness, jnp.inf), size)
+        return new.replace(memory=memory, members=members)
+
+    def paths(self, state: State) -> dict[str, Array]:
+        history, rate = state.memory
+        F, size = 0.4 + 0.25 * jnp.tanh(5 * rate), jnp.asarray(state.size / self.capacity)
+        return {"F": F, "CR": jnp.mean(history.table[1]), "size": size}

@@ -1,0 +1,50 @@
+"""Opposition-based DE."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgde.algorithms.de import DE
+from jaxgde.core.state import State
+from jaxgde.operators.bounds import repair
+from jaxgde.operators.selection import select
+from jaxgde.operators.sorting import merge
+from jaxgde_kernels.random import Random
+
+
+class ODE(DE):
+    """Opposition-based DE (Rahnamayan, Tizhoosh and Salama 2008).
+
+    After the first population, and then at random, the members are mirrored through the centre
+    of their range, and the better half of both sets survives. Such a jump costs as much as a
+    generation, and counts as one. It has the fields of `DE`.
+
+    Attributes:
+        jump_rate: The chance that a jump follows a generation.
+    """
+
+    jump_rate: float = 0.3
+
+    allowed: ClassVar = {**DE.allowed, "jump_rate": (0, 1), "updating": ["deferred"]}
+
+    def prepare(self, state: State) -> State:
+        return state.replace(memory=jnp.zeros((), bool))
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
+        def opposites() -> Array:
+            space, population = state.space, state.population
+            seen = population.min(axis=0) + population.max(axis=0)
+            ends = jnp.where(state.age == 1, space.lower + space.upper, seen)
+            return repair("clip", state, rng, ends[None] - population)
+
+        return lax.cond(state.memory, opposites, lambda: DE.propose(self, state, rng)[0]), None
+
+    def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
+        def survivors(rule: Any) -> Any:
+            new = rule(state, trials, fitness)
+            return new.population, new.fitness
+
+        kept = lax.cond(state.memory, lambda: survivors(merge), lambda: survivors(select))
+        again = ~state.memory & state.random("update").chance(self.jump_rate, ())
+        return state.replace(population=kept[0], fitness=kept[1], memory=state.starting | again)

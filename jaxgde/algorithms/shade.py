@@ -1,0 +1,155 @@
+"""DE with a history of successful parameters, and its form with a shrinking population."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.state import State
+from jaxgde.core.tree import static
+from jaxgde.operators.archive import Archive, to_pbest
+from jaxgde.operators.bounds import REPAIRS, repair
+from jaxgde.operators.crossover import crossover_mask
+from jaxgde.operators.eigenbasis import Eigenbasis
+from jaxgde.operators.selection import gains, select
+from jaxgde.operators.sorting import keep_best, linear_size
+from jaxgde.operators.success_history import (
+    History,
+    cauchy_scale,
+    gaussian_rate,
+    success_means,
+)
+from jaxgde_kernels.fusion import fence
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.trial import column
+
+
+class _Memory(NamedTuple):
+    history: History
+    archive: Archive
+    basis: Eigenbasis | None
+
+
+class SHADE(Algorithm):
+    """Success-history adaptive DE (Tanabe and Fukunaga 2013).
+
+    Mutation is current-to-pbest/1 with an archive. F and CR are drawn around the means of recent
+    generations' successes.
+
+    Attributes:
+        F: The first centre of F.
+        CR: The first centre of CR.
+        p: The share of the best members that attract others. Here each trial draws its own share,
+            up to this one.
+        slots: The length of the history.
+        archive: The archive's size, in populations; 0 for none.
+        eigenbasis: Whether half the trials cross along the population's principal axes.
+        repair: "midpoint", "resample", "clip" or "reflect".
+    """
+
+    F: float = 0.5
+    CR: float = 0.5
+    p: float = 0.2
+    slots: int = static(default=100)
+    archive: float = static(default=1.0)
+    eigenbasis: bool = static(default=False)
+    repair: str = static(default="midpoint")
+
+    allowed: ClassVar = {
+        **dict.fromkeys(["F", "CR", "p"], (0, 1)),
+        "slots": range(1, 10_001),
+        "archive": (0, 10),
+        "repair": REPAIRS,
+    }
+
+    def prepare(self, state: State) -> State:
+        memory = _Memory(
+            History.filled(self.slots, self.F, self.CR),
+            Archive.empty(state, int(self.archive * self.capacity) + 1),
+            Eigenbasis.aligned(state) if self.eigenbasis else None,
+        )
+        return state.replace(memory=memory)
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
+        F, CR = fence(self.draw(state, rng))
+        mutants = to_pbest(state, rng, state.memory.archive, *self.attraction(state, rng, F), F)
+        mask = crossover_mask("bin", state, rng, CR)
+        trials = jnp.where(mask, mutants, state.population)
+        if self.eigenbasis:
+            turned = state.memory.basis.cross(state.population, mutants, mask)
+            trials = jnp.where(column(rng.chance(0.5, F.shape)), turned, trials)
+        return repair(self.repair, state, rng, trials), (F, CR)
+
+    def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
+        (history, archive, basis), gain = state.memory, fence(gains(state, fitness))
+        size, new = self.next_size(state), select(state, trials, fitness)
+        new = keep_best(new, new.population, new.fitness, size)
+        limit = (self.archive * jnp.asarray(new.size, np.float32)).astype(np.int32)
+        archive = archive.added(state.random("update"), state.population, gain > 0, limit)
+        basis = None if basis is None else basis.updated(new)
+        return new.replace(memory=_Memory(self.learn(history, gain, *notes), archive, basis))
+
+    def draw(self, state: State, rng: Random) -> tuple[Array, Array]:
+        """Return F and CR for each trial."""
+        F, CR = state.memory.history.read(rng, len(state.fitness))
+        return cauchy_scale(rng, F), gaussian_rate(rng, CR)
+
+    def attraction(self, state: State, rng: Random, F: Array) -> tuple[Array | float, Array]:
+        """Return the share of the members that attract, and the strength of their pull."""
+        least = jnp.minimum(2 / self.capacity, self.p)
+        return least + (self.p - least) * rng.uniform(F.shape), F
+
+    def learn(self, history: History, gain: Array, F: Array, CR: Array) -> History:
+        """Record a generation's successes."""
+        means = success_means(gain, F, CR)
+        return history.written(means.some, means.F_lehmer, means.CR_arithmetic, 1)
+
+    def next_size(self, state: State) -> Array | None:
+        """Return the size of the next generation, if it shrinks."""
+        return None
+
+    def paths(self, state: State) -> dict[str, Array]:
+        F, CR = jnp.mean(state.memory.history.table, axis=1)
+        return {"F": F, "CR": CR} | ({"size": state.size / self.capacity} if self.shrinks else {})
+
+
+class LSHADE(SHADE):
+    """L-SHADE (Tanabe and Fukunaga 2014): SHADE whose 18 members per variable shrink linearly.
+
+    It has the fields of `SHADE`, with a fixed `p`.
+
+    Attributes:
+        final_size: The population's size when the budget ends.
+    """
+
+    p: float = 0.11
+    slots: int = static(default=6)
+    archive: float = static(default=2.6)
+    final_size: int = static(default=4)
+
+    allowed: ClassVar = {**SHADE.allowed, "final_size": range(4, 10**7)}
+
+    @property
+    def shrinks(self) -> bool:
+        return True
+
+    def default_size(self, dim: int) -> int:
+        return 18 * dim
+
+    def draw(self, state: State, rng: Random) -> tuple[Array, Array]:
+        F, CR = state.memory.history.read(rng, len(state.fitness))
+        # A slot whose successes all had CR = 0 yields nothing else.
+        return cauchy_scale(rng, F), jnp.where(CR == 0, 0, gaussian_rate(rng, CR))
+
+    def attraction(self, state: State, rng: Random, F: Array) -> tuple[Array | float, Array]:
+        return self.p, F
+
+    def learn(self, history: History, gain: Array, F: Array, CR: Array) -> History:
+        means = success_means(gain, F, CR)
+        ended = history.table[1, history.slot] == 0
+        return history.written(means.some, means.F_lehmer, jnp.where(ended, 0, means.CR_lehmer), 1)
+
+    def next_size(self, state: State) -> Array | None:
+        return linear_size(state, self.capacity, self.final_size)

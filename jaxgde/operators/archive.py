@@ -1,0 +1,50 @@
+"""JADE's archive of replaced parents, and the mutation that draws on it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgde.core.state import State
+from jaxgde.core.tree import Node
+from jaxgde.operators.mutation import move
+from jaxgde.operators.sorting import among_best, places
+from jaxgde_kernels.donors import distinct
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.trial import take
+
+
+class Archive(Node):
+    """Parents that lost to their trials. The first `count` rows are in use."""
+
+    rows: Array
+    count: Array
+
+    @classmethod
+    def empty(cls, state: State, capacity: int) -> "Archive":
+        """Return an archive with room for `capacity` rows."""
+        shape = max(capacity, 1), len(state.space.lower)
+        return cls(rows=jnp.zeros(shape, state.fitness.dtype), count=jnp.zeros((), np.int32))
+
+    def added(self, rng: Random, parents: Array, replaced: Array, limit: Array | int) -> "Archive":
+        """Add the replaced parents. A full archive loses a stretch that starts at a random row."""
+        start = jnp.where(self.count < limit, self.count, rng.integers(limit, ()))
+        number = places(replaced)
+        slot = start + number
+        slot = jnp.where(slot >= limit, slot - limit, slot)
+        slot = jnp.where(replaced & (number < limit), slot, len(self.rows))
+        rows = self.rows.at[slot].set(parents, mode="drop", wrap_negative_indices=False)
+        return Archive(rows=rows, count=jnp.minimum(self.count + number[-1] + 1, limit))
+
+
+def to_pbest(
+    state: State, rng: Random, archive: Archive, share: Array | float, pull: Array, scale: Array
+) -> Array:
+    """Mutate a sorted population by current-to-pbest/1, subtracting a member or an archived point."""
+    size, population = state.size, state.population
+    plus, minus = distinct(rng, [jnp.minimum(state.rows, size - 1)], [size, size + archive.count])
+    archived = take(archive.rows, jnp.maximum(minus - size, 0))
+    other = jnp.where(
+        (minus < size)[:, None], take(population, jnp.minimum(minus, size - 1)), archived
+    )
+    drawn = move(population, pull, take(population, among_best(state, rng, share)), population)
+    return move(drawn, scale, take(population, plus), other)

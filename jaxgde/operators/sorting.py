@@ -1,0 +1,50 @@
+"""Populations that are kept sorted, best first, and that may shrink."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgde.core.state import State
+from jaxgde_kernels.fusion import fence
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.ranking import order
+from jaxgde_kernels.trial import take
+
+
+def linear_size(state: State, first: int, last: int) -> Array:
+    """Return the size that falls linearly from `first` to `last` over the budget."""
+    size = jnp.round(first + (min(first, last) - first) * state.progress).astype(np.int32)
+    return jnp.minimum(size, state.size)
+
+
+def in_use(values: Array, size: Array | int, spare: float = jnp.inf) -> Array:
+    """Replace the entries past the first `size` by `spare`."""
+    return jnp.where(lax.iota(np.int32, len(values)) < size, values, spare)
+
+
+def keep_best(state: State, population: Array, fitness: Array, size: Array | None = None) -> State:
+    """Make the best of some candidates the population, sorted; with `size`, only that many."""
+    rows = fence(order(fitness)[: len(state.fitness)])
+    population, fitness = jax.tree.map(lambda array: take(array, rows), (population, fitness))
+    if size is None:
+        return state.replace(population=population, fitness=fitness)
+    return state.replace(population=population, fitness=in_use(fitness, size), live=size)
+
+
+def merge(state: State, trials: Array, fitness: Array, size: Array | None = None) -> State:
+    """Keep the best of the trials and the members together. Trials win ties."""
+    both = jnp.concatenate([trials, state.population]), jnp.concatenate([fitness, state.fitness])
+    return keep_best(state, *both, size)
+
+
+def among_best(state: State, rng: Random, share: Array | float) -> Array:
+    """Draw a row for each parent from the best share of a sorted population, at least two."""
+    size = jnp.asarray(state.size, state.fitness.dtype)
+    count = jnp.maximum(jnp.round(share * size), 2).astype(np.int32)
+    return fence(rng.integers(count, state.rows.shape))
+
+
+def places(chosen: Array) -> Array:
+    """Number the marked entries 0, 1, 2, ... in order."""
+    return fence(jnp.cumsum(fence(chosen.astype(np.int32)), dtype=np.int32) - 1)
