@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxgde import algorithms, fuzzy, operators, problems, study
+    from jaxgde import algorithms, data, fuzzy, operators, problems, study
     from jaxgde.algorithms import (
         CRS,
         DE,
@@ -36,12 +36,13 @@ if TYPE_CHECKING:
     from jaxgde.core.state import State
     from jaxgde.optimize.host import HostObjective
     from jaxgde.optimize.minimize import minimize, solve
+    from jaxgde.optimize.scipy_front import differential_evolution
     from jaxgde.problems import Problem
     from jaxgde.study import Study
 
 __version__ = "0.1.0"
 
-_SUBPACKAGES = ["algorithms", "fuzzy", "operators", "problems", "study"]
+_SUBPACKAGES = ["algorithms", "data", "fuzzy", "operators", "problems", "study"]
 _HOMES = {
     "Algorithm": "core.algorithm",
     "Box": "core.space",
@@ -85,6 +86,8 @@ __all__ = [
     "Status",
     "Study",
     "algorithms",
+    "data",
+    "differential_evolution",
     "fuzzy",
     "minimize",
     "operators",

@@ -79,12 +79,18 @@ class SHADE(Algorithm):
         trials = jnp.where(mask, mutants, state.population)
         if self.eigenbasis:
             turned = state.memory.basis.cross(state.population, mutants, mask)
-            trials = jnp.where(column(rng.chance(0.5, F.shape)), turned, trials)
+            trials = jnp.where(column(self.turned(state, rng)), turned, trials)
         return repair(self.repair, state, rng, trials), (F, CR)
 
     def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
+        return self.survive(state, trials, fitness, notes, self.next_size(state))
+
+    def survive(
+        self, state: State, trials: Array, fitness: Array, notes: Any, size: Array | None
+    ) -> State:
+        """Select, sort, shrink to `size`, and learn from the successes."""
         (history, archive, basis), gain = state.memory, fence(gains(state, fitness))
-        size, new = self.next_size(state), select(state, trials, fitness)
+        new = select(state, trials, fitness)
         new = keep_best(new, new.population, new.fitness, size)
         limit = (self.archive * jnp.asarray(new.size, np.float32)).astype(np.int32)
         archive = archive.added(state.random("update"), state.population, gain > 0, limit)
@@ -95,6 +101,10 @@ class SHADE(Algorithm):
         """Return F and CR for each trial."""
         F, CR = state.memory.history.read(rng, len(state.fitness))
         return cauchy_scale(rng, F), gaussian_rate(rng, CR)
+
+    def turned(self, state: State, rng: Random) -> Array:
+        """Mark the trials that cross in the eigenbasis."""
+        return rng.chance(0.5, state.rows.shape)
 
     def attraction(self, state: State, rng: Random, F: Array) -> tuple[Array | float, Array]:
         """Return the share of the members that attract, and the strength of their pull."""

@@ -3,7 +3,7 @@
 import click
 
 import jaxgde
-from jaxgde.cli import studies
+from jaxgde.cli import models, studies
 from jaxgde.cli.console import Commands
 
 __all__ = ["main"]
@@ -15,5 +15,5 @@ def main() -> None:
     """Differential evolution and fuzzy models in JAX."""
 
 
-for _command in studies.COMMANDS:
+for _command in studies.COMMANDS + models.COMMANDS:
     main.add_command(_command)

@@ -17,6 +17,11 @@ from jaxgde_kernels.random import SOURCES, Random, step_key
 from jaxgde_kernels.ranking import argmin
 from jaxgde_kernels.trial import take
 
+# A shrinking population moves to arrays a third the size, down to about this many rows. Each
+# stage is compiled, so there are few.
+_STAGE_RATIO = 3
+_SMALLEST_STAGE = 16
+
 
 class Algorithm(Node):
     """A frozen pytree with three pure functions: `init`, `ask` and `tell`.
@@ -137,6 +142,17 @@ class Algorithm(Node):
     def shrinks(self) -> bool:
         """Whether `update` lowers `state.live`."""
         return False
+
+    def stages(self) -> list[tuple[int, "Algorithm"]]:
+        """Return the loops to compile: for each, its rows and the algorithm that steps in it."""
+        sizes = [self.capacity]
+        while self.shrinks and sizes[-1] >= _STAGE_RATIO * _SMALLEST_STAGE:
+            sizes.append(sizes[-1] // _STAGE_RATIO)
+        return [(size, self) for size in sizes]
+
+    def stage_of(self, state: State) -> Array | int:
+        """Return the number of the stage in which a state belongs."""
+        return sum((jnp.asarray(state.size <= rows, np.int32) for rows, _ in self.stages()[1:]), 0)
 
     @property
     def restarts(self) -> bool:

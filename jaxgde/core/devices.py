@@ -36,6 +36,12 @@ _ONE_CORE_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
 }
+# These halve the compile time and cost up to a quarter of the speed: a gain for small programs.
+_QUICK_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+_QUICK_BELOW_NUMBERS = 2048
 
 
 def row_width(dim: int) -> int:
@@ -77,16 +83,19 @@ def batch_size(runs: int, step_numbers: int, bytes_per_run: int, memory: int) ->
     return math.ceil(runs / (rounds * len(places)))
 
 
-def compiler_options(alone: bool = False) -> dict[str, Any]:
-    """Return the XLA options for a batch that has the machine to itself, or shares it."""
+def compiler_options(alone: bool = False, step_numbers: float = math.inf) -> dict[str, Any]:
+    """Return the XLA options for a batch that has the machine to itself or not, given its size."""
     wanted = _CPU_OPTIONS if alone else _CPU_OPTIONS | _ONE_CORE_OPTIONS
+    if step_numbers < _QUICK_BELOW_NUMBERS:
+        wanted = wanted | _QUICK_OPTIONS
     return {name: value for name, value in wanted.items() if name in _known_options()}
 
 
 @functools.cache
 def _known_options() -> set[str]:
     """Find the options that this platform and this version of XLA accept."""
-    options = _CPU_OPTIONS | _ONE_CORE_OPTIONS if jax.default_backend() == "cpu" else {}
+    on_cpu = jax.default_backend() == "cpu"
+    options = _CPU_OPTIONS | _ONE_CORE_OPTIONS | _QUICK_OPTIONS if on_cpu else {}
     while options:
         try:
             jax.jit(lambda: None).lower().compile(options)

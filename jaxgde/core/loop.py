@@ -17,10 +17,6 @@ from jaxgde.core.tree import Node, choose, static
 from jaxgde_kernels.ranking import argmin
 
 HISTORY_POINTS = 512
-# A shrinking population moves to arrays a third the size, down to about this many rows. Each
-# stage is compiled, so there are few.
-_STAGE_RATIO = 3
-_SMALLEST_STAGE = 16
 
 
 class Scores(NamedTuple):
@@ -104,26 +100,33 @@ class Search(Node):
         def going(run: Run) -> Array:
             return (run.status == 0) & (run.state.step < until)
 
-        algorithm, sizes = self.algorithm, [self.algorithm.capacity]
-        while algorithm.shrinks and sizes[-1] >= _STAGE_RATIO * _SMALLEST_STAGE:
-            sizes.append(sizes[-1] // _STAGE_RATIO)
-        if len(sizes) == 1 and not algorithm.restarts:
+        algorithm, stages = self.algorithm, self.algorithm.stages()
+        if len(stages) == 1 and not algorithm.restarts:
             return lax.while_loop(going, self.step, run)
 
-        def fits(run: Run, above: int, up_to: int) -> Array:
-            inside = (run.state.size > above) & (run.state.size <= up_to)
-            return going(run) & inside & ~algorithm.restart_due(run.state)
+        def stays(number: int, run: Run) -> Array:
+            here = algorithm.stage_of(run.state) == number
+            return going(run) & here & ~algorithm.restart_due(run.state)
 
         # Changes of size and restarts are rare, so they stay out of the innermost loops.
-        def stages(run: Run) -> Run:
-            for size, smaller in zip(sizes, [*sizes[1:], 0], strict=True):
-                active = functools.partial(fits, above=smaller, up_to=size)
-                part = lax.while_loop(active, self.step, run.replace(state=run.state.resized(size)))
-                fitted = run.state.size <= size
-                run = choose(fitted, part.replace(state=part.state.resized(sizes[0])), run)
+        def visit_stages(run: Run) -> Run:
+            for number, (rows, variant) in enumerate(stages):
+                active, step = (
+                    functools.partial(stays, number),
+                    self.replace(algorithm=variant).step,
+                )
+                part = lax.while_loop(active, step, run.replace(state=run.state.resized(rows)))
+                state = part.state.resized(algorithm.capacity)
+                arrays = [
+                    (each.population, each.fitness, each.members) for each in (state, run.state)
+                ]
+                population, fitness, members = choose(active(run), *arrays)
+                run = part.replace(
+                    state=state.replace(population=population, fitness=fitness, members=members)
+                )
             return self.renewed(run)
 
-        return lax.while_loop(going, stages, run)
+        return lax.while_loop(going, visit_stages, run)
 
     def renewed(self, run: Run) -> Run:
         """Restart the run if it is due."""

@@ -1,5 +1,6 @@
 """Optimisers as traceable functions that report their path, and a timed runner for them."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -93,10 +94,10 @@ def follow_gradient(
     return _timed(_descend, shared, loss, starts)
 
 
-def compiled(function: Callable[..., Any], batched: bool, *arguments: Any) -> Any:
+def compiled(function: Callable[..., Any], batched: bool, *arguments: Any, **traits: Any) -> Any:
     """Compile ahead of a call, so that the call can be timed. JAX keeps the result."""
     with _COMPILING:
-        return program(function, batched).lower(*arguments).compile()
+        return program(function, batched, **traits).lower(*arguments).compile()
 
 
 def _marks(steps: int) -> np.ndarray:
@@ -132,7 +133,7 @@ def _timed(function: Any, shared: Any, loss: Any, per_run: Any) -> Path:
     def task(first: int, device: Any, _: threading.Event) -> Path:
         rows = first if lanes == 1 else np.minimum(np.arange(first, first + lanes), runs - 1)
         arguments = jax.device_put((shared, jax.tree.map(lambda a: a[rows], per_run), loss), device)
-        ready = compiled(function, lanes > 1, *arguments)
+        ready = compiled(function, lanes > 1, *arguments, step_numbers=0 if runs == 1 else math.inf)
         started = time.perf_counter()
         vectors, nfev = map(np.asarray, ready(*arguments))
         seconds = (time.perf_counter() - started) / lanes

@@ -5,9 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxgde.algorithms import registry
+from jaxgde.core import checks, devices
 from jaxgde.fuzzy.flfs import FLFS
 from jaxgde.fuzzy.regressor import FuzzyRegressor
-from jaxgde.fuzzy.training import train
+from jaxgde.fuzzy.sets import SHAPES
+from jaxgde.fuzzy.system import Scaling
+from jaxgde.fuzzy.takagi_sugeno import TakagiSugeno
+from jaxgde.fuzzy.training import MAX_RULES, train
+from jaxgde.fuzzy.ts_training import Builder
 
 
 class FLFSRegressor(FuzzyRegressor):
@@ -52,6 +58,89 @@ class FLFSRegressor(FuzzyRegressor):
         del settings["random_state"]
         self.training_ = train(x, y, seed=seed, **settings)
         return self.training_.model()
+
+
+class TSRegressor(FuzzyRegressor):
+    """Regression by a compact Takagi-Sugeno model (Křivý 2007).
+
+    Args:
+        rules: The number of clusters to start from; simplification may leave fewer rules. "auto"
+            takes 4, or one per 40 rows if that is fewer.
+        method: Any algorithm's name or instance.
+        shape: "triangular", "trapezoidal" or "gaussian".
+        simplify: Whether to merge similar sets and drop what is idle.
+        threshold: Sets more similar than this are merged.
+        similarity_weight: The size of lambda in the objective (1 + lambda S*) f*.
+        alpha1: How far a set's numbers may move in one optimisation, as a share of the domain.
+        alpha2: How far a consequent may move, as a share of its range over the rules.
+        generations: The generations of each optimisation; there are up to four.
+        pop_size: The population size; by default 50.
+        dtype: The precision of training.
+        random_state: The seed.
+    """
+
+    model_class = TakagiSugeno
+
+    def __init__(
+        self,
+        rules: int | str = "auto",
+        method: Any = "gde",
+        *,
+        shape: str = "triangular",
+        simplify: bool = True,
+        threshold: float = 0.5,
+        similarity_weight: float = 0.5,
+        alpha1: float = 0.25,
+        alpha2: float = 0.25,
+        generations: int = 200,
+        pop_size: int | None = None,
+        dtype: str = "float64",
+        random_state: Any = 0,
+    ) -> None:
+        self.rules = rules
+        self.method = method
+        self.shape = shape
+        self.simplify = simplify
+        self.threshold = threshold
+        self.similarity_weight = similarity_weight
+        self.alpha1 = alpha1
+        self.alpha2 = alpha2
+        self.generations = generations
+        self.pop_size = pop_size
+        self.dtype = dtype
+        self.random_state = random_state
+
+    def _train(self, x: np.ndarray, y: np.ndarray, seed: int) -> TakagiSugeno:
+        rules = min(4, max(1, len(x) // 40)) if self.rules == "auto" else self.rules
+        rules, dtype = checks.whole("rules", rules, 1, MAX_RULES), checks.float_dtype(self.dtype)
+        checks.one_of("shape", self.shape, SHAPES)
+        shares = {
+            name: getattr(self, name)
+            for name in ("alpha1", "alpha2", "similarity_weight", "threshold")
+        }
+        for name, value in shares.items():
+            checks.within(name, value, 0, 1)
+        method, generations = (
+            registry.get(self.method),
+            checks.whole("generations", self.generations, 0),
+        )
+        scaling = Scaling.fit(x, y)
+        inputs, targets = scaling.training_data(x, y, dtype)
+        builder = Builder(
+            inputs,
+            targets.reshape(y.shape),
+            seed,
+            self.shape,
+            method,
+            generations,
+            self.pop_size,
+            **shares,
+        )
+        with devices.precision(dtype):
+            model = builder.build(rules, self.simplify)
+        # An input that was dropped must not return through the continuation beyond the range.
+        used = np.any(model.weights[:, 1:] != 0, axis=0)
+        return model.replace(scaling=scaling.replace(slope=scaling.slope * used))
 
 
 def load(path: str | os.PathLike[str]) -> FuzzyRegressor:

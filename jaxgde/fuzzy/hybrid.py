@@ -183,7 +183,7 @@ def _evaluator(loss: Evidence, device: Any) -> Any:
     """Return a function from a vector to its score, its gradient and its table of rules."""
     placed, dtype = jax.device_put(loss, device), loss.active.dtype
     compiled = engine.compiled(
-        _score, False, placed, loss.bounds()[0].astype(dtype), np.ones(2, dtype)
+        _score, False, placed, loss.bounds()[0].astype(dtype), np.ones(2, dtype), step_numbers=0
     )
 
     def evaluate(vector: np.ndarray, factors: Any = (1, 1)) -> Any:

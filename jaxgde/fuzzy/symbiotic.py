@@ -36,14 +36,24 @@ class SymbioticGDE(GDE):
     rules: int = static(default=1)
     reading: str = static(default="best-system")
 
-    allowed: ClassVar = {**GDE.allowed, "rules": range(1, 1001), "reading": ["all-rules", "own-system", "best-system"]}
+    allowed: ClassVar = {
+        **GDE.allowed,
+        "rules": range(1, 1001),
+        "reading": ["all-rules", "own-system", "best-system"],
+    }
 
     def prepare(self, state: State) -> State:
         tables = jnp.stack([super().prepare(state).memory.table] * self.rules)
-        return state.replace(memory=tables, members=state.population if self.reading == "best-system" else None)
+        return state.replace(
+            memory=tables, members=state.population if self.reading == "best-system" else None
+        )
 
     def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
-        superior, turn, rule = superior_group(state, state.size // 2), self._turn(state.age), self._rule(state)
+        superior, turn, rule = (
+            superior_group(state, state.size // 2),
+            self._turn(state.age),
+            self._rule(state),
+        )
         F, CR = Centres(table=state.memory[turn]).draw(rng, superior, self.deviation, self.F_min)
         mutants = state.population
         for index in range(self.rules) if self.reading == "all-rules" else [turn]:
@@ -57,7 +67,9 @@ class SymbioticGDE(GDE):
     def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
         turn = self._turn(state.age)
         centres = Centres(table=state.memory[turn]).adapted(*notes, gains(state, fitness))
-        new = select(state, trials, fitness).replace(memory=state.memory.at[turn].set(centres.table))
+        new = select(state, trials, fitness).replace(
+            memory=state.memory.at[turn].set(centres.table)
+        )
         if self.reading != "best-system":
             return new
         # At the end of a visit, put the next subpopulation's rules into the best system.

@@ -38,17 +38,23 @@ def _tell(search: Search, run: Run, measured: Any) -> tuple[Run, Any]:
     return run, (run.status == 0, run.state.step, run.state.spent), _ask(search, run)
 
 
-@functools.cache
-def program(function: Callable[..., Any], batched: bool, alone: bool = False) -> Any:
-    """Compile `function(shared, per_run, *more_shared)` for one run or for a batch of them."""
+def program(function: Callable[..., Any], batched: bool, **traits: Any) -> Any:
+    """Compile `function(shared, per_run, *more_shared)` for one run or for a batch of them.
 
+    `traits` are the arguments of `devices.compiler_options`.
+    """
+    return _program(function, batched, tuple(devices.compiler_options(**traits).items()))
+
+
+@functools.cache
+def _program(function: Callable[..., Any], batched: bool, options: Any) -> Any:
     def call(shared: Any, per_run: Any, *rest: Any) -> Any:
         one = lambda each: function(shared, each, *rest)  # noqa: E731
         return jax.vmap(one)(per_run) if batched else one(per_run)
 
     call.__name__ = function.__name__
     donated = (1,) if function in (_chunk, _tell) else ()
-    return jax.jit(call, donate_argnums=donated, compiler_options=devices.compiler_options(alone))
+    return jax.jit(call, donate_argnums=donated, compiler_options=dict(options))
 
 
 def _without_functions(search: Search) -> Search:
@@ -76,7 +82,8 @@ class Driver:
         trials = 1 if algorithm.one_by_one else algorithm.capacity
         needed = devices.run_bytes(algorithm.capacity, space.dim, space.lower.dtype)
         needed += 8 * HISTORY_POINTS * space.lower.dtype.itemsize
-        self.lanes = devices.batch_size(len(runs), trials * len(space.lower), needed, memory)
+        self.step_numbers = trials * len(space.lower)
+        self.lanes = devices.batch_size(len(runs), self.step_numbers, needed, memory)
         if search.objective.on_host:
             self.places, self.lanes = self.places[:1], 1
         elif self.places[0].platform == "cpu":
@@ -87,8 +94,7 @@ class Driver:
         self.batches = list(numbers if self.lanes == 1 else numbers.reshape(-1, self.lanes))
         self.steps_per_chunk = 8
         self._spent = np.zeros(len(self.batches))
-        self._placed: dict[Any, tuple[Search, Search]] = {}
-        self._compiled: set[Any] = set()
+        self._programs: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
     def complete(self) -> tuple[Result, Any]:
@@ -145,16 +151,17 @@ class Driver:
         return [jax.tree.map(lambda leaf, row=row: leaf[row], stacked) for row in rows]
 
     def _call(self, function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
-        bare = function not in (_chunk, polish)
-        compiled = program(function, self.lanes > 1, not bare and len(self.batches) == 1)
-        if (function, device) in self._compiled:
-            return compiled(self._placed[device][bare], *arguments)
+        if (function, device) in self._programs:
+            return self._programs[function, device](*arguments)
+        search, traits = _without_functions(self.search), {"step_numbers": 0}
+        if function in (_chunk, polish):
+            search = self.search
+            traits = {"alone": len(self.batches) == 1, "step_numbers": self.step_numbers}
         with self._lock:  # or every thread would compile the same program
-            if device not in self._placed:
-                searches = self.search, _without_functions(self.search)
-                self._placed[device] = jax.device_put(searches, device)
-            result = compiled(self._placed[device][bare], *arguments)
-            self._compiled.add((function, device))
+            compiled = program(function, self.lanes > 1, **traits)
+            ready = functools.partial(compiled, jax.device_put(search, device))
+            result = ready(*arguments)
+            self._programs[function, device] = ready
             return result
 
     def _begin(self, index: int, device: Any) -> Run:

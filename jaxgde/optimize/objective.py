@@ -23,6 +23,7 @@ class Objective(Node):
     constraints: Sequence[Constraint]
     sign: Array
     noise: int = static()
+    skip_infeasible: bool = static(default=False)  # on the host, spare the objective those points
 
     @property
     def constrained(self) -> bool:
@@ -58,9 +59,12 @@ class Objective(Node):
         """Like `measure`, from Python. Only the first `count` rows are evaluated."""
         used = np.asarray(points)[: int(count)]
         values, violations = np.zeros((2, len(points)), used.dtype)
-        values[: len(used)] = _scalars(self.function.eager(used, layout))
         for each in self.constraints:
             violations[: len(used)] += each.violation(each.function.eager(used, layout))
+        rows = np.flatnonzero((violations[: len(used)] == 0) | (not self.skip_infeasible))
+        values[:] = np.inf
+        if len(rows):
+            values[rows] = _scalars(self.function.eager(used[rows], layout))
         return values, violations
 
     def scores(self, values: Array, violations: Array, state: State | None) -> Scores:

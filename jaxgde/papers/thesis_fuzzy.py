@@ -10,6 +10,7 @@ from jaxgde import data
 from jaxgde.data.bundled import AUTOMPG6_FOLDS
 from jaxgde.fuzzy import agglomerative
 from jaxgde.fuzzy.system import Scaling
+from jaxgde.fuzzy.validation import linear_rmse
 from jaxgde.papers.verdicts import compare, published
 from jaxgde.study import Results
 from jaxgde.study.regression import Regression
@@ -57,9 +58,8 @@ def tables(results: Results, problems: list[Regression]) -> dict[str, pd.DataFra
     for problem in problems:
         errors, clusters = [], []
         for fold in range(len(problem.folds)):
-            x, y, x_test, y_test = problem.split(fold)
-            weights = np.linalg.lstsq(np.c_[x, np.ones(len(x))], y)[0]
-            errors.append(np.mean((x_test @ weights[:-1] + weights[-1] - y_test) ** 2))
+            x, y, *held = problem.split(fold)
+            errors.append(linear_rmse(x, y, *held) ** 2)
             clusters.append(len(agglomerative(Scaling.fit(x, y).inputs(x)[0]).centres))
         linear = np.mean(np.sqrt(errors) if problem.metric == "rmse" else errors)
         rows.append([problem.name, problem.metric, linear, problem.rules, np.mean(clusters)])
@@ -77,9 +77,7 @@ def _series(name: str, values: np.ndarray, count: int) -> Regression:
 
 
 def _read_oil(path: Path) -> np.ndarray:
-    from jaxgde.data.reader import read_table
-
-    prices = pd.to_numeric(read_table(path).frame.iloc[:, -1], errors="coerce").dropna()
+    prices = pd.to_numeric(data.read_table(path).frame.iloc[:, -1], errors="coerce").dropna()
     if len(prices) != _OIL_YEARS:
         raise ValueError(
             f"--data {path} has {len(prices)} numbers in its last column. Give the {_OIL_YEARS} "

@@ -16,7 +16,9 @@ NAMES = [f"bbob-f{number}" for number in range(1, 25)]
 
 def bbob(name: str, dim: int | None = None, instance: int = 1) -> Problem:
     """Build a BBOB problem. Instances are drawn as COCO draws them, but are not COCO's numbered ones."""
-    function = _Function(NAMES.index(name), checks.whole("dim", 10 if dim is None else dim, 2, 1000))
+    function = _Function(
+        NAMES.index(name), checks.whole("dim", 10 if dim is None else dim, 2, 1000)
+    )
     instance = checks.whole("instance", instance, 1, 10**6)
     with devices.precision(np.float64):
         drawn = function.source.sample(jax.random.key(100 * instance + function.index))

@@ -58,7 +58,9 @@ def _spring_weight(x: Array) -> Array:
 
 def _spring_limits(x: Array) -> Array:
     wire, coil, turns = x
-    stress = (4 * coil**2 - wire * coil) / (12_566 * (coil * wire**3 - wire**4)) + 1 / (5108 * wire**2)
+    stress = (4 * coil**2 - wire * coil) / (12_566 * (coil * wire**3 - wire**4)) + 1 / (
+        5108 * wire**2
+    )
     deflection, surge = coil**3 * turns / (71_785 * wire**4), 140.45 * wire / (coil**2 * turns)
     return jnp.stack([1 - deflection, stress - 1, 1 - surge, (wire + coil) / 1.5 - 1])
 
@@ -71,7 +73,12 @@ DESIGNS = {
         Box([1, 1, 10, 10], [99, 99, 200, 200], np.array([True, True, False, False])),
         6059.714335048,
     ),
-    "tension-spring": (_spring_weight, _spring_limits, Box([0.05, 0.25, 2], [2, 1.3, 15]), 0.012665232788),
+    "tension-spring": (
+        _spring_weight,
+        _spring_limits,
+        Box([0.05, 0.25, 2], [2, 1.3, 15]),
+        0.012665232788,
+    ),
 }
 
 

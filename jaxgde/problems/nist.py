@@ -3,17 +3,19 @@
 import dataclasses
 import json
 import math
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgde.core.space import Box
-from jaxgde.data.bundled import FOLDER
 from jaxgde.problems.problem import Problem
 from jaxgde_kernels import trig
 
-_FACTS = json.loads((FOLDER / "nist" / "problems.json").read_text())
+# Found by path, because importing `jaxgde.data` would load pandas.
+_FOLDER = Path(__file__).parents[1] / "data" / "tables" / "nist"
+_FACTS = json.loads((_FOLDER / "problems.json").read_text())
 NAMES = {f"nist-{name.lower()}": name for name in _FACTS}
 _MATHS = {"exp": jnp.exp, "arctan": jnp.arctan, "sin": trig.sin, "cos": trig.cos, "pi": math.pi}
 
@@ -33,7 +35,7 @@ def nist(name: str, dim: int | None = None) -> Problem:
     facts = _FACTS[NAMES[name]]
     if dim not in (None, len(facts["lower"])):
         raise ValueError(f"dim={dim}: {name} exists only for dim={len(facts['lower'])}.")
-    table = np.genfromtxt(FOLDER / "nist" / f"{NAMES[name]}.csv", delimiter=",", names=True)
+    table = np.genfromtxt(_FOLDER / f"{NAMES[name]}.csv", delimiter=",", names=True)
     columns = {column: np.array(table[column]) for column in table.dtype.names or ()}
     y = np.log(columns.pop("y")) if name == "nist-nelson" else columns.pop("y")
     return Problem(

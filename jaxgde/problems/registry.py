@@ -15,7 +15,12 @@ _BUILDERS: dict[str, Callable[..., Problem]] = {
     **dict.fromkeys(bbob.NAMES, bbob.bbob),
     **dict.fromkeys(nist.NAMES, nist.nist),
 }
-SUITES: dict[str, Iterable[str]] = {"thesis": THESIS, "bbob": bbob.NAMES, "nist": nist.NAMES, "design": design.DESIGNS}
+SUITES: dict[str, Iterable[str]] = {
+    "thesis": THESIS,
+    "bbob": bbob.NAMES,
+    "nist": nist.NAMES,
+    "design": design.DESIGNS,
+}
 _ALIASES = {f"f{number}": name for number, name in enumerate(THESIS, 1)}
 
 

@@ -17,7 +17,7 @@ from jaxgde.optimize.host import HostObjective
 from jaxgde.optimize.identity import describe, digest
 from jaxgde.problems import Problem
 
-_OVERRIDES = ("generations", "max_evals", "pop_size")
+_OVERRIDES = ("generations", "max_evals", "pop_size", "total_ss")
 _FUNCTION_KEYS = ("function", "bounds", "dim", "optimum", "host", "vectorized", "workers", "name")
 
 

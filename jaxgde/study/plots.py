@@ -3,16 +3,18 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
 
+from jaxgde.algorithms.fade import CONTROLLERS
 from jaxgde.core.panels import colour, panels
 from jaxgde.core.text import label
 from jaxgde.study.results import Results
 from jaxgde.study.statistics import Friedman
 
-__all__ = ["boxes", "convergence", "critical_difference", "ecdf", "paths"]
+__all__ = ["boxes", "control_surfaces", "convergence", "critical_difference", "ecdf", "paths"]
 
 Problems = Sequence[tuple[str, int]] | None
 
@@ -120,6 +122,17 @@ def paths(results: Results, algorithm: str, problems: Problems = None) -> Figure
             _band(panel, cell["history_nfev"][0], _quartiles(cell[f"path:{name}"]), colour(index))
         panel.set_ylim(bottom=0, top=max(1.02, panel.get_ylim()[1]))
         _evaluations_axis(panel)
+    return figure
+
+
+def control_surfaces() -> Figure:
+    """Plot the F and CR that FADE's controllers give for each pair of inputs."""
+    figure, axes = panels([f"FADE's {name}" for name in CONTROLLERS])
+    for panel, controller in zip(axes, CONTROLLERS.values(), strict=True):
+        grid = np.linspace(*controller.inputs[0].limits, 41, dtype=np.float32)
+        surface = jax.jit(jax.vmap(jax.vmap(controller, (0, None)), (None, 0)))(grid, grid)
+        figure.colorbar(panel.contourf(grid, grid, surface, 12), ax=panel)
+        panel.set(xlabel="change of the members", ylabel="change of their values")
     return figure
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -75,6 +76,8 @@ def _contents(results: Results) -> Iterator[tuple[str, str, pd.DataFrame | Figur
             sizes = " Sizes are shares of the first population."
             figure = plots.paths(results, name, page)
             yield f"Parameter paths {index}{part}: {name}", band + sizes, figure
+    if any('"FADE"' in json.dumps(cell["settings"]) for cell in results.manifest["cells"]):
+        yield "Control surfaces", "The outputs of FADE's two controllers.", plots.control_surfaces()
     if any(results.optimum(*problem) is not None for problem in every):
         caption = (
             "Over all runs, the problems with a known optimum, and 51 targets from 1e2 to 1e-8."

@@ -146,6 +146,8 @@ class Study:
         options = dict(contender.options)
         if "pop_size" in task.overrides:
             options["pop_size"] = task.overrides["pop_size"]
+        if "total_ss" in task.overrides and hasattr(registry.get(contender.method), "total_ss"):
+            options["total_ss"] = task.overrides["total_ss"]
         problem, seed, target = task.problem, self._plan["seed"], self._plan["target"]
         try:
             if not isinstance(problem, Problem):

@@ -1,0 +1,170 @@
+"""Quality on COCO's 24 BBOB functions, through ioh, beside minionpy and pycma.
+
+    python bench/bbob.py              # the share of 51 targets reached, against the peers
+    python bench/bbob.py --parity     # JADE, L-SHADE and jSO against minionpy's, at equal settings
+    python bench/bbob.py --ablation   # auto without each of its parts
+
+Every contender gets 10,000 evaluations per variable, counted outside it, and stops at 1e-8.
+"""
+
+import argparse
+import contextlib
+import functools
+import itertools
+from typing import Any
+
+import ioh
+import loky
+import numpy as np
+import pandas as pd
+
+TARGETS = 10.0 ** np.linspace(2, -8, 51)
+OURS = ["auto", "jso", "lshade", "lsrtde", "gde"]
+PEERS = ["minionpy jSO", "minionpy LSHADE", "pycma BIPOP"]
+ABLATIONS = [
+    "auto",
+    "auto eigenbasis=False",
+    "auto groups=False",
+    "auto stall=0",
+    "auto final_size=10**6",
+]
+# minionpy's JADE shrinks its population by default, and its repair differs by algorithm.
+PARITY = {"jade": ("JADE", 100), "lshade": ("LSHADE", 180), "jso": ("jSO", 182)}
+
+
+class FinishedError(Exception):
+    """The budget is spent or the last target is reached."""
+
+
+class Counted:
+    """The function of the run in progress. One instance serves all, so jaxgde compiles once."""
+
+    def start(self, function: int, instance: int, dim: int) -> None:
+        self.problem = ioh.get_problem(function, instance, dim)
+        self.left, self.error = 10_000 * dim, np.inf
+
+    def __call__(self, points: Any, *_: Any) -> np.ndarray:
+        if self.left <= 0 or self.error <= TARGETS[-1]:
+            raise FinishedError
+        values = np.array(self.problem(np.asarray(points).tolist()))
+        self.error = min(self.error, values[: self.left].min() - self.problem.optimum.y)
+        self.left -= len(values)
+        return values
+
+
+@functools.cache
+def objective() -> tuple[Counted, Any]:
+    import jaxgde
+
+    counted = Counted()
+    return counted, jaxgde.HostObjective(counted, vectorized=True)
+
+
+def final_error(contender: str, function: int, instance: int, dim: int) -> float:
+    """Run a contender, written as a name and then `option=value` words."""
+    counted, host = objective()
+    counted.start(function, instance, dim)
+    name, *words = contender.split()
+    options = {k: eval(v) for k, _, v in (word.partition("=") for word in words) if v}
+    bounds, budget, seed = [(-5.0, 5.0)] * dim, counted.left, 100 * instance + function
+    with contextlib.suppress(FinishedError):
+        if name == "minionpy":
+            import minionpy
+
+            def listed(points: Any, *_: Any) -> list[float]:
+                return counted(points).tolist()
+
+            minionpy.Minimizer(
+                listed, bounds, None, words[0], budget, None, seed, options or None
+            ).optimize()
+        elif name == "pycma":
+            import cma
+
+            generator = np.random.default_rng(seed)
+            settings = {
+                "bounds": [-5, 5],
+                "maxfevals": budget,
+                "seed": seed,
+                "verbose": -9,
+                "verb_log": 0,
+            }
+            cma.fmin2(
+                None,
+                lambda: generator.uniform(-4, 4, dim),
+                2,
+                settings,
+                restarts=9,
+                bipop=True,
+                parallel_objective=lambda x: counted(x).tolist(),
+            )
+        else:
+            import jaxgde
+
+            algorithm = jaxgde.algorithms.get(name, **options)
+            jaxgde.minimize(host, bounds, algorithm, max_evals=budget, seed=seed, dtype="float64")
+    return max(counted.error, TARGETS[-1])
+
+
+def measure(
+    contenders: list[str], functions: list[int], instances: range, dim: int, workers: int
+) -> pd.DataFrame:
+    """Return one row per run."""
+    jobs = list(itertools.product(contenders, functions, instances, [dim]))
+    pool = loky.get_reusable_executor(workers, env={"OMP_NUM_THREADS": "1"})
+    runs = pd.DataFrame(jobs, columns=["algorithm", "problem", "instance", "dim"])
+    runs["error"] = list(pool.map(_job, jobs, chunksize=len(instances)))
+    runs["share"] = (runs["error"].to_numpy()[:, None] <= TARGETS * (1 + 1e-9)).mean(axis=1)
+    return runs
+
+
+def _job(job: Any) -> float:
+    import bbob  # by name, so that a worker keeps its compiled programs between jobs
+
+    return bbob.final_error(*job)
+
+
+def parity(functions: list[int], instances: range, dim: int, workers: int) -> None:
+    from jaxgde.study.statistics import rank_sum
+
+    for name, (theirs, size) in PARITY.items():
+        ours = f"{name} pop_size={size} repair='resample'"
+        peer = f"minionpy {theirs} population_size={size} bound_strategy='random' x_tol=0.0"
+        peer += f" minimum_population_size={size}" if name == "jade" else ""
+        tests = rank_sum(measure([ours, peer], functions, instances, dim, workers), ours)
+        differs = tests[tests["p"] < 0.05]
+        worse, better = (
+            differs["problem"][side].tolist()
+            for side in (differs["a12"] < 0.5, differs["a12"] > 0.5)
+        )
+        print(
+            f"{name}: at p < 0.05, uncorrected, worse on {worse} and better on {better}", flush=True
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("contenders", nargs="*", default=OURS + PEERS)
+    parser.add_argument("--parity", action="store_true")
+    parser.add_argument("--ablation", action="store_true")
+    parser.add_argument("--dim", type=int, default=10)
+    parser.add_argument("--instances", type=int, nargs=2, default=[1, 5], metavar=("FIRST", "LAST"))
+    parser.add_argument("--functions", type=int, nargs="+", default=list(range(1, 25)))
+    parser.add_argument("--workers", type=int, default=loky.cpu_count())
+    given = parser.parse_args()
+    setting = (
+        given.functions,
+        range(given.instances[0], given.instances[1] + 1),
+        given.dim,
+        given.workers,
+    )
+    if given.parity:
+        return parity(*setting)
+    runs = measure(ABLATIONS if given.ablation else given.contenders, *setting)
+    table = runs.pivot_table("share", "algorithm", "problem", sort=False)
+    print(table.round(2).assign(all=table.mean(axis=1).round(3)).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,206 @@
+"""The one reader of users' tables."""
+
+import dataclasses
+import difflib
+import os
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxgde.data import cells as meaning
+from jaxgde.data.layout import arrange
+from jaxgde.data.records import read_records
+
+
+@dataclasses.dataclass
+class Table:
+    """A table as read from a file. Rows are indexed by their line numbers.
+
+    Attributes:
+        frame: Columns of numbers as floats, and the others as text; NaN where a value is missing.
+        text: Every cell as it was written.
+        kinds: "number", "date" or "text" for each column.
+        doubts: For each column that cannot be read with certainty, why. Using it is an error.
+        notes: What was skipped or assumed.
+        named: Whether the file names its columns. If not, they are column1, column2, ...
+        wrapped: Whether the file is one series, written several values to a line.
+        inputs: The inputs that a KEEL file declares.
+        outputs: The outputs that it declares.
+    """
+
+    frame: pd.DataFrame
+    text: pd.DataFrame
+    kinds: dict[str, str]
+    doubts: dict[str, str]
+    notes: list[str]
+    named: bool
+    wrapped: bool
+    inputs: list[str] | None
+    outputs: list[str] | None
+
+    def find(self, name: str | int, flag: str) -> str:
+        """Return the column with this name in any letter case, or this number counted from 1."""
+        name, columns = str(name), list(self.frame.columns)
+        matches = [name] if name in columns else [c for c in columns if simple(c) == simple(name)]
+        if not matches and name.isdecimal() and 1 <= int(name) <= len(columns):
+            matches = [columns[int(name) - 1]]
+        if len(matches) != 1:
+            near = matches or difflib.get_close_matches(name, columns, 1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            raise ValueError(
+                f"{flag} {name!r} matches no one column.{hint} There are: {', '.join(columns)}."
+            )
+        if matches[0] in self.doubts:
+            raise ValueError(self.doubts[matches[0]])
+        return matches[0]
+
+    def numbers(self, name: str | int, flag: str) -> pd.Series:
+        """Return a column that must hold numbers."""
+        column = self.frame[self.find(name, flag)]
+        if self.kinds[column.name] != "number":
+            line = column.first_valid_index()
+            raise ValueError(
+                f"{flag} {column.name!r} must hold numbers, but line {line} has {column[line]!r}."
+            )
+        return column
+
+
+def simple(name: str) -> str:
+    """Reduce a name to what counts when names are matched."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    missing: Iterable[str] = (),
+) -> Table:
+    """Read CSV, TSV, a whitespace table, xlsx, KEEL or ARFF. Whatever is not given is detected.
+
+    Args:
+        path: The file.
+        sep: The separator: one character, "tab" or "space".
+        decimal: "." or ",".
+        encoding: The code page of a file that is not Unicode.
+        header: The header's line number, or 0 if there is none.
+        sheet: The name of a spreadsheet's sheet.
+        missing: Further words that stand for a missing value.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal {decimal!r}: use '.' or ','.")
+    path, notes = Path(path), list[str]()
+    records = read_records(path, notes, sep, encoding, sheet)
+    try:
+        grid = arrange(records, header, notes)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    lines, rows = zip(*grid.rows, strict=True)
+    text = pd.DataFrame(list(rows), index=lines, dtype=object)
+    given = grid.header or [""] * text.shape[1]
+    kept = [k for k, name in enumerate(given) if name or (text[k] != "").any()]
+    text = text[kept].set_axis(
+        _names([given[k] for k in kept], grid.header is not None, notes), axis=1
+    )
+    absent = text.apply(meaning.is_missing, extra=list(missing))
+    readings = {name: meaning.numbers(text[name].mask(absent[name], "")) for name in text}
+    # Cells that can be read under only one decimal mark say which one the file uses.
+    proof = {name: _proven_marks(reading) for name, reading in readings.items()}
+    table = Table(
+        text.mask(absent),
+        text,
+        {},
+        {},
+        notes,
+        grid.header is not None,
+        grid.wrapped,
+        records.inputs,
+        records.outputs,
+    )
+    for name, reading in readings.items():
+        present = ~absent[name].to_numpy()
+        numeric = np.isfinite(reading["."]) | np.isfinite(reading[","])
+        if name in records.nominal or (present.any() and 2 * numeric.sum() <= present.sum()):
+            dated = text[name][present].head(100).map(meaning.looks_like_date).mean() > 0.5
+            table.kinds[name] = "date" if dated else "text"
+            continue
+        numeric_marks = (
+            proof[other]
+            for other in proof
+            if np.isfinite(np.fmin(*readings[other].values())).mean() > 0.5
+        )
+        marks = {decimal} if decimal else proof[name] or set().union(*numeric_marks)
+        table.kinds[name] = "number"
+        table.frame[name], doubt = _settle(text[name], present, reading, marks, records.separator)
+        if doubt:
+            table.doubts[name] = f"{path}, {doubt}"
+    return table
+
+
+def _names(given: list[str], has_header: bool, notes: list[str]) -> list[str]:
+    names: list[str] = []
+    for number, name in enumerate(given, 1):
+        name = (
+            unicodedata.normalize("NFC", name) or f"{'unnamed' if has_header else 'column'}{number}"
+        )
+        if name in names:
+            notes.append(
+                f"Column {number} repeats the name {name!r}, and is called {name}.{number}."
+            )
+            name = f"{name}.{number}"
+        names.append(name)
+    if not has_header:
+        notes.append(f"No header: the columns are called column1 to column{len(names)}.")
+    return names
+
+
+def _proven_marks(reading: dict[str, np.ndarray]) -> set[str]:
+    return {
+        mark
+        for mark, other in (".,", ",.")
+        if np.any(np.isfinite(reading[mark]) & np.isnan(reading[other]))
+    }
+
+
+def _settle(
+    cells: pd.Series,
+    present: np.ndarray,
+    reading: dict[str, np.ndarray],
+    marks: set[str],
+    separator: str,
+) -> tuple[np.ndarray, str]:
+    """Return a column's numbers, and the reason if they are in doubt."""
+    mark = min(marks, key=lambda each: np.isnan(reading[each]).sum()) if marks else "."
+    values = reading[mark]
+
+    def at(rows: np.ndarray) -> tuple[str, str]:
+        return f"line {cells.index[rows][0]}, column {cells.name!r}:", cells[rows].iloc[0]
+
+    if (unread := present & ~np.isfinite(values)).any():
+        where, cell = at(unread)
+        return (
+            values,
+            f"{where} {cell!r} is not a number like the others. Mend it, or skip such cells with --missing {cell!r}.",
+        )
+    differs = present & (reading["."] != reading[","])
+    # A point is a decimal point unless the separator hints at a locale that groups with it.
+    if (
+        len(marks) != 1
+        and (
+            unsure := differs & (cells.str.contains(",").to_numpy(bool) | (separator == ";"))
+        ).any()
+        and not _proven_marks(reading)
+    ):
+        where, cell = at(unsure)
+        return (
+            values,
+            f"{where} {cell!r} may be a fraction or thousands. Say which with --decimal . or --decimal ,",
+        )
+    return values, ""

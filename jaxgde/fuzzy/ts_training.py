@@ -1,0 +1,170 @@
+"""Building a Takagi-Sugeno model: clustering, least squares, evolution and simplification."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgde.core.tree import Node
+from jaxgde.fuzzy import engine
+from jaxgde.fuzzy.clustering import partition
+from jaxgde.fuzzy.flfs import expand
+from jaxgde.fuzzy.partition import from_vector, repaired, search_box, to_vector
+from jaxgde.fuzzy.simplify import redundancy, simplified, tidy
+from jaxgde.fuzzy.takagi_sugeno import TakagiSugeno
+from jaxgde.fuzzy.training import sized
+
+# The corners of a cluster's set, or its Gaussian width, in standard deviations.
+_CORNERS = {"triangular": (-4, 0, 4), "trapezoidal": (-3.5, -0.5, 0.5, 3.5)}
+_GAUSSIAN_WIDTH = 2.0
+_SMALLEST_DEVIATION = 0.05
+_RIDGE = 1e-2
+_MOST_ROUNDS = 3
+_MOST_SEARCH_ROWS = 5000
+
+
+class _Loss(Node):
+    """(1 + weight S*) times the mean squared error."""
+
+    model: TakagiSugeno
+    x: Array
+    y: Array
+    weight: Array
+
+    def population(self, vectors: Array) -> Array:
+        def one(vector: Array) -> Array:
+            model = from_vector(self.model, vector)
+            return (1 + self.weight * redundancy(model)) * jnp.mean(
+                jnp.square(model.blend(self.x) - self.y)
+            )
+
+        return lax.map(one, vectors)
+
+
+@dataclasses.dataclass
+class Builder:
+    """The scheme of Křivý 2007 on data in the unit box. The fields are `TSRegressor`'s."""
+
+    x: np.ndarray
+    y: np.ndarray
+    seed: int
+    shape: str
+    method: Any
+    generations: int
+    pop_size: int | None
+    alpha1: float
+    alpha2: float
+    similarity_weight: float
+    threshold: float
+
+    def build(self, rules: int, simplify: bool) -> TakagiSugeno:
+        """Reward similarity and simplify until nothing changes; then optimise with it penalised."""
+        inputs = np.ones(self.x.shape[1], bool)
+        model = self.fitted(self.clustered(rules), inputs)
+        if not simplify:
+            return self.optimised(model, 0)
+        for _ in range(_MOST_ROUNDS):
+            rewarded = self.optimised(model, -self.similarity_weight)
+            simpler = self.fitted(simplified(rewarded, self.threshold), inputs)
+            unchanged, model = simpler.n_sets == model.n_sets, simpler
+            if unchanged:
+                break
+        return self.optimised(self.without_idle_inputs(model), self.similarity_weight)
+
+    def clustered(self, rules: int) -> TakagiSugeno:
+        """Make one rule per fuzzy c-means cluster of inputs and outputs together."""
+        n, generator = self.x.shape[1], np.random.default_rng(self.seed)
+        joint = np.hstack([self.x, self.y.reshape(len(self.x), -1)])
+        centres, deviations = (
+            part[:, :n].reshape(-1, 1) for part in partition(joint, rules, generator, c_means=True)
+        )
+        deviations = np.maximum(deviations, _SMALLEST_DEVIATION)
+        if self.shape == "gaussian":
+            sets = np.hstack([centres, _GAUSSIAN_WIDTH * deviations])
+        else:
+            sets = centres + deviations * np.array(_CORNERS[self.shape], centres.dtype)
+        return TakagiSugeno(
+            sets=sets,
+            set_inputs=tuple(range(n)) * rules,
+            premises=tuple(tuple(range(rule * n, (rule + 1) * n)) for rule in range(rules)),
+            weights=np.zeros((rules, n + 1, *self.y.shape[1:]), sets.dtype),
+            shape=self.shape,
+        )
+
+    def fitted(self, model: TakagiSugeno, inputs: np.ndarray) -> TakagiSugeno:
+        """Close any gaps, and solve the consequents on the marked inputs by least squares.
+
+        A light ridge towards the rules' mean keeps rules that rarely fire from extreme slopes.
+        """
+        model = tidy(model)
+        model = model.replace(sets=np.asarray(_repaired(model, model.sets)))
+        used, rules = np.r_[True, inputs], model.n_rules
+        design = (
+            np.asarray(_strengths(model, self.x))[:, :, None]
+            * expand("linear", self.x)[:, None, used]
+        )
+        design = design.reshape(len(self.x), -1).astype(float)
+        penalty = np.kron(
+            _RIDGE * (np.eye(rules) - 1 / rules) + 1e-8 * np.eye(rules), np.eye(used.sum())
+        )
+        solved = np.linalg.solve(design.T @ design + penalty, design.T @ self.y)
+        weights = np.zeros_like(model.weights)
+        weights[:, used] = solved.reshape(rules, -1, *self.y.shape[1:])
+        return model.replace(weights=weights)
+
+    def without_idle_inputs(self, model: TakagiSugeno) -> TakagiSugeno:
+        """Drop each input whose sets and slopes do not pay their way by the Bayesian criterion."""
+
+        def criterion(model: TakagiSugeno) -> float:
+            error = np.mean((model.predict(self.x) - self.y) ** 2)
+            count = np.count_nonzero(model.weights) + model.sets.size
+            return self.y.size * math.log(error + 1e-20) + count * math.log(self.y.size)
+
+        inputs = np.ones(model.n_inputs, bool)
+        for index in range(model.n_inputs):
+            fewer = inputs & (np.arange(len(inputs)) != index)
+            premises = tuple(
+                tuple(k for k in p if model.set_inputs[k] != index) for p in model.premises
+            )
+            candidate = model.replace(premises=premises)
+            candidate = self.fitted(
+                simplified(candidate, 1) if model.sets_of(index) else model, fewer
+            )
+            if criterion(candidate) < criterion(model):
+                model, inputs = candidate, fewer
+        return model
+
+    def optimised(self, model: TakagiSugeno, weight: float) -> TakagiSugeno:
+        """Evolve the whole chromosome near `model`, which is one of the first members."""
+        if model.n_rules == 1:
+            return model  # least squares has already solved it
+        lower, upper = search_box(model, self.alpha1, self.alpha2)
+        algorithm, generator = (
+            sized(self.method, self.pop_size, len(lower)),
+            np.random.default_rng(self.seed),
+        )
+        centre = to_vector(model)
+        scales = (
+            generator.uniform(size=(algorithm.capacity, 1)) ** 2
+            * (np.arange(algorithm.capacity) > 0)[:, None]
+        )
+        members = centre + scales * (
+            generator.uniform(lower, upper, (algorithm.capacity, len(centre))) - centre
+        )
+        rows = generator.permutation(len(self.x))[:_MOST_SEARCH_ROWS]
+        loss = _Loss(
+            model=model, x=self.x[rows], y=self.y[rows], weight=np.asarray(weight, self.x.dtype)
+        )
+        starts = members[None].astype(self.x.dtype)
+        path = engine.evolve(
+            loss, algorithm, (lower, upper), starts, [0], self.seed, (self.generations, None)
+        )
+        return jax.tree.map(np.asarray, _from_vector(model, path.vectors[0, -1]))
+
+
+_repaired, _from_vector = jax.jit(repaired), jax.jit(from_vector)
+_strengths = jax.jit(TakagiSugeno.strengths)

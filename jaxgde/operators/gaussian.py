@@ -1,0 +1,88 @@
+"""A Gaussian that learns the population's principal axes and step size, by the rules of CMA-ES."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgde.core.state import State
+from jaxgde.core.tree import Node
+from jaxgde_kernels.fusion import fence
+from jaxgde_kernels.linear import matmul
+from jaxgde_kernels.ranking import ranks
+
+
+class Gaussian(Node):
+    """A search distribution over the unit box (Hansen and Ostermeier 2001, with the rank-mu update)."""
+
+    mean: Array
+    sigma: Array
+    covariance: Array
+    axes: Array
+    lengths: Array
+    sigma_path: Array
+    covariance_path: Array
+
+    @classmethod
+    def round(cls, mean: Array, sigma: Array) -> "Gaussian":
+        """Return an isotropic Gaussian."""
+        eye, zeros = jnp.eye(len(mean), dtype=mean.dtype), jnp.zeros_like(mean)
+        return cls(
+            mean=mean,
+            sigma=sigma,
+            covariance=eye,
+            axes=eye,
+            lengths=zeros + 1,
+            sigma_path=zeros,
+            covariance_path=zeros,
+        )
+
+    def steps(self, normals: Array) -> Array:
+        """Shape standard normal rows by the covariance. Points are `mean + sigma * steps`."""
+        return matmul(normals * self.lengths[None], self.axes.T)
+
+    def adapted(self, state: State, steps: Array, weights: Array) -> "Gaussian":
+        """Learn from weighted steps."""
+        n, mass = len(self.mean), 1 / jnp.sum(weights * weights)
+        c_sigma, c_path = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
+        c_one = 2 / ((n + 1.3) ** 2 + mass)
+        c_mu = jnp.minimum(1 - c_one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+        damping = 1 + c_sigma + 2 * jnp.maximum(jnp.sqrt(jnp.abs(mass - 1) / (n + 1)) - 1, 0)
+        shift = matmul(weights, steps)
+        whitened = matmul(self.axes, matmul(shift, self.axes) / self.lengths)
+        sigma_path = (1 - c_sigma) * self.sigma_path + jnp.sqrt(
+            c_sigma * (2 - c_sigma) * mass
+        ) * whitened
+        stretch = jnp.linalg.norm(sigma_path) / (
+            math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
+        )
+        # While the step size is catching up, a long path says nothing about the shape.
+        gain = jnp.where(stretch < 1.4 + 2 / (n + 1), jnp.sqrt(c_path * (2 - c_path) * mass), 0)
+        path = (1 - c_path) * self.covariance_path + gain * shift
+        covariance = (1 - c_one - c_mu) * self.covariance + c_one * jnp.outer(path, path)
+        covariance += c_mu * matmul(steps.T * weights[None], steps)
+
+        def decompose() -> tuple[Array, Array]:
+            variances, axes = jnp.linalg.eigh(covariance)
+            return axes, jnp.sqrt(jnp.maximum(variances, variances[-1] * np.finfo(axes.dtype).eps))
+
+        due = state.age % max(1, n // 10) == 0
+        axes, lengths = lax.cond(due, decompose, lambda: (self.axes, self.lengths))
+        sigma = self.sigma * jnp.exp(jnp.minimum(c_sigma / damping * (stretch - 1), 1))
+        return Gaussian(
+            mean=jnp.clip(self.mean + self.sigma * shift, 0, 1),
+            sigma=jnp.minimum(sigma, 0.5 / lengths[-1]),
+            covariance=covariance,
+            axes=axes,
+            lengths=lengths,
+            sigma_path=sigma_path,
+            covariance_path=path,
+        )
+
+
+def rank_weights(fitness: Array, size: Array | int) -> Array:
+    """Return weights that sum to 1 over the better half of `size` trials, and fall with the rank."""
+    place = ranks(fitness).astype(fitness.dtype) + 1
+    weights = fence(jnp.maximum(jnp.log((jnp.asarray(size, fitness.dtype) + 1) / 2 / place), 0))
+    return weights / jnp.sum(weights)

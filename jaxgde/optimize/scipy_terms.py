@@ -1,0 +1,138 @@
+"""SciPy's strategies, starts and calling conventions, in jaxgde's terms."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import optimize
+from scipy.stats import qmc
+
+from jaxgde.algorithms.de import DE
+from jaxgde.core import checks, devices
+from jaxgde.core.space import Layout
+from jaxgde.core.state import State
+from jaxgde.core.tree import static
+from jaxgde.operators.bounds import repair
+from jaxgde.optimize.host import HostObjective
+from jaxgde_kernels.random import Random
+
+_SCHEMES = {
+    "best1": "best/1",
+    "rand1": "rand/1",
+    "randtobest1": "rand-to-best/1",
+    "currenttobest1": "target-to-best/1",
+    "best2": "best/2",
+    "rand2": "rand/2",
+}
+_STRATEGIES = [scheme + kind for scheme in _SCHEMES for kind in ("bin", "exp")]
+_SAMPLERS = {"latinhypercube": qmc.LatinHypercube, "sobol": qmc.Sobol, "halton": qmc.Halton}
+_FLOAT = np.dtype(np.float64)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Counting(HostObjective):
+    """A host objective that counts its points."""
+
+    calls: list[int] = dataclasses.field(default_factory=lambda: [0])
+
+    def evaluate(self, points: np.ndarray, layout: Layout, args: Any) -> np.ndarray:
+        self.calls[0] += len(points)
+        return super().evaluate(points, layout, args)
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """SciPy's vectorised functions take one point per column."""
+
+    fn: Any
+
+    def __call__(self, rows: np.ndarray, *args: Any) -> np.ndarray:
+        return np.reshape(self.fn(rows.T, *args), (-1, len(rows))).T
+
+
+class _Custom(DE):
+    """A SciPy strategy function, which sees the best member in row 0."""
+
+    strategy: Any = static()
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
+        def call(population: Any, rows: Any, leader: Any, words: Any) -> np.ndarray:
+            swap, generator = np.arange(len(population)), np.random.default_rng(np.asarray(words))
+            swap[[0, int(leader)]] = swap[[int(leader), 0]]
+            members = np.asarray(population)[swap]
+            # JAX calls from another thread, which may not be in 64-bit mode: so pass words.
+            members = np.ascontiguousarray(members).view(float)[..., 0]
+            trials = [
+                self.strategy(int(swap[row]), members.copy(), rng=generator)
+                for row in np.asarray(rows)
+            ]
+            return np.array(trials, float).reshape(len(trials), -1, 1).view(np.uint32)
+
+        dim, words = state.space.dim, jax.lax.bitcast_convert_type(state.population, np.uint32)
+        shape = jax.ShapeDtypeStruct((len(state.rows), dim, 2), np.uint32)
+        made = jax.pure_callback(
+            call, shape, words[:, :dim], state.rows, state.leader, rng.bits((4,))
+        )
+        trials = jnp.pad(
+            jax.lax.bitcast_convert_type(made, _FLOAT), ((0, 0), (0, words.shape[1] - dim))
+        )
+        return repair("resample", state, rng, trials), None
+
+
+def make_algorithm(
+    strategy: Any, mutation: Any, recombination: float, updating: str, size: int
+) -> DE:
+    checks.within("mutation", mutation, 0, 2)
+    checks.within("recombination", recombination, 0, 1)
+    if callable(strategy):
+        return _Custom(strategy=strategy, updating=updating, pop_size=size)
+    checks.one_of("strategy", strategy, _STRATEGIES)
+    return DE(
+        F=float(np.min(mutation)),
+        dither=float(np.ptp(mutation)),
+        CR=recombination,
+        mutation=_SCHEMES[strategy[:-3]],
+        crossover=strategy[-3:],
+        updating=updating,
+        pop_size=size,
+    )
+
+
+def first_members(space: Any, init: Any, popsize: int, x0: Any, generator: Any) -> np.ndarray:
+    lower, upper = space.lower[: space.dim], space.upper[: space.dim]
+    size = max(5, popsize * max(1, np.count_nonzero(lower < upper)))
+    if isinstance(init, str):
+        checks.one_of("init", init, [*_SAMPLERS, "random"])
+        size = 2 ** math.ceil(math.log2(size)) if init == "sobol" else size
+        devices.run_bytes(size, space.dim, _FLOAT)
+        unit = (
+            generator.uniform(size=(size, space.dim))
+            if init == "random"
+            else _SAMPLERS[init](space.dim, rng=generator).random(size)
+        )
+        init = lower + unit * (upper - lower)
+    if np.ndim(init) != 2 or np.shape(init)[1] != space.dim or len(init) < 5:
+        raise ValueError(
+            f"init has shape {np.shape(init)}: give at least 5 rows of {space.dim} numbers."
+        )
+    members = np.clip(init, lower, upper)
+    if x0 is not None:
+        members[0] = space.rows(x0)[0, : space.dim]
+    return members
+
+
+def host_constraint(given: Any, vectorized: bool) -> Any:
+    if not isinstance(
+        given, optimize.NonlinearConstraint | optimize.LinearConstraint | optimize.Bounds
+    ):
+        raise TypeError(
+            f"constraints has {given!r}: use NonlinearConstraint, LinearConstraint or Bounds."
+        )
+    if not hasattr(given, "fun"):
+        return given
+    fun = HostObjective(Columns(given.fun) if vectorized else given.fun, vectorized)
+    return optimize.NonlinearConstraint(fun, given.lb, given.ub)

@@ -1,0 +1,60 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import jaxgde
+from jaxgde.cli import main
+from jaxgde_kernels.random import Random
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+BOX = [(-5.0, 5.0)] * 3
+
+
+def bowl(x, centre=1.0):
+    return jnp.sum((x - centre) ** 2)
+
+
+def random(seed=0, dtype=np.float64, source="hash"):
+    return Random(jax.random.key_data(jax.random.key(seed)), dtype, source)
+
+
+def state_with(population, fitness=None, bounds=(-10, 10), algorithm=None):
+    """A state past its first evaluation, with the given members."""
+    population = np.asarray(population, float)
+    algorithm = algorithm or jaxgde.DE(pop_size=len(population))
+    state = algorithm.init(0, [bounds] * population.shape[1], x0=population)
+    return algorithm.tell(state, (population**2).sum(axis=1) if fitness is None else fitness)
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not part of the project")
+    return path
+
+
+def cli(*words, code=0):
+    result = CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def python(*words, **environment):
+    """Start another interpreter."""
+    command = [sys.executable, *map(str, words)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, env=os.environ | environment, **pipes)
+
+
+def finish(process, code=0):
+    output = process.communicate(timeout=600)[0]
+    assert process.returncode == code, output
+    return output

@@ -1,0 +1,69 @@
+import signal
+import socket
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import finish, python
+
+PLAN = 'runs = 1500\ngenerations = 60\nalgorithms = ["de"]\nproblems = [{name = "rastrigin", dim = 8}]\n'
+
+
+@pytest.fixture(scope="module")
+def plan(tmp_path_factory):
+    path = tmp_path_factory.mktemp("processes") / "plan.toml"
+    path.write_text(PLAN)
+    finish(start(path, path.parent))
+    return path
+
+
+def start(plan, out, *flags, **environment):
+    return python("-m", "jaxgde", "study", plan, "--out", out, *flags, **environment)
+
+
+def wait_for_a_new_block(process, out):
+    def count():
+        return len(list(out.glob("cells/*/*.npz")))
+
+    before = count()
+    while count() == before and process.poll() is None:
+        time.sleep(0.005)
+    assert process.poll() is None, process.communicate()[0]
+
+
+def test_a_study_survives_ten_kills_and_a_ctrl_c(plan, tmp_path):
+    for sign in [signal.SIGINT] + [signal.SIGKILL] * 10:
+        process = start(plan, tmp_path)
+        wait_for_a_new_block(process, tmp_path)
+        time.sleep(np.random.default_rng(process.pid).uniform(0, 0.05))
+        process.send_signal(sign)
+        assert "Traceback" not in finish(process, 130 if sign == signal.SIGINT else -sign)
+    finish(start(plan, tmp_path))
+    assert (tmp_path / "results.csv").read_bytes() == (plan.parent / "results.csv").read_bytes()
+
+
+def test_four_devices_give_the_same_runs(plan, tmp_path):
+    finish(start(plan, tmp_path, "--runs", 7, JAX_NUM_CPU_DEVICES="4"))
+    ours, one = (pd.read_csv(folder / "results.csv")["fun"] for folder in (tmp_path, plan.parent))
+    np.testing.assert_allclose(ours, one[:7], rtol=1e-9)
+    assert '"devices": 4' in (tmp_path / "manifest.json").read_text()
+
+
+@pytest.mark.parametrize("victim", [None, 0])
+def test_two_distributed_processes_share_the_work_and_outlive_each_other(plan, tmp_path, victim):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        flags = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2]
+    processes = [start(plan, tmp_path, *flags, "--process-id", k) for k in range(2)]
+    try:
+        if victim is not None:
+            wait_for_a_new_block(processes[victim], tmp_path)
+            processes[victim].kill()
+        for number, process in enumerate(processes):
+            finish(process, -signal.SIGKILL if number == victim else 0)
+    finally:
+        for process in processes:
+            process.kill()
+    assert (tmp_path / "results.csv").read_bytes() == (plan.parent / "results.csv").read_bytes()
+    assert '"processes": 2' in (tmp_path / "manifest.json").read_text()
