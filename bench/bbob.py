@@ -2,7 +2,7 @@
 
     python bench/bbob.py              # the share of 51 targets reached, against the peers
     python bench/bbob.py --parity     # JADE, L-SHADE and jSO against minionpy's, at equal settings
-    python bench/bbob.py --ablation   # auto without each of its parts
+    python bench/bbob.py --ablation   # auto with parts removed or added
 
 Every contender gets 10,000 evaluations per variable, counted outside it, and stops at 1e-8.
 """
@@ -19,14 +19,14 @@ import numpy as np
 import pandas as pd
 
 TARGETS = 10.0 ** np.linspace(2, -8, 51)
-OURS = ["auto", "jso", "lshade", "lsrtde", "gde"]
+OURS = ["auto"]
 PEERS = ["minionpy jSO", "minionpy LSHADE", "pycma BIPOP"]
 ABLATIONS = [
     "auto",
-    "auto eigenbasis=False",
-    "auto groups=False",
-    "auto stall=0",
-    "auto final_size=10**6",
+    "auto wide_share=0",
+    "auto wide_share=1",
+    "auto eigenbasis=True",
+    "gde restarts=True",
 ]
 # minionpy's JADE shrinks its population by default, and its repair differs by algorithm.
 PARITY = {"jade": ("JADE", 100), "lshade": ("LSHADE", 180), "jso": ("jSO", 182)}
@@ -54,8 +54,11 @@ class Counted:
 
 @functools.cache
 def objective() -> tuple[Counted, Any]:
+    import jax
+
     import jaxgde
 
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # the steps are tiny
     counted = Counted()
     return counted, jaxgde.HostObjective(counted, vectorized=True)
 
@@ -110,7 +113,9 @@ def measure(
 ) -> pd.DataFrame:
     """Return one row per run."""
     jobs = list(itertools.product(contenders, functions, instances, [dim]))
-    pool = loky.get_reusable_executor(workers, env={"OMP_NUM_THREADS": "1"})
+    pool = loky.get_reusable_executor(
+        workers, env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}, timeout=600
+    )
     runs = pd.DataFrame(jobs, columns=["algorithm", "problem", "instance", "dim"])
     runs["error"] = list(pool.map(_job, jobs, chunksize=len(instances)))
     runs["share"] = (runs["error"].to_numpy()[:, None] <= TARGETS * (1 + 1e-9)).mean(axis=1)
@@ -130,7 +135,9 @@ def parity(functions: list[int], instances: range, dim: int, workers: int) -> No
         ours = f"{name} pop_size={size} repair='resample'"
         peer = f"minionpy {theirs} population_size={size} bound_strategy='random' x_tol=0.0"
         peer += f" minimum_population_size={size}" if name == "jade" else ""
-        tests = rank_sum(measure([ours, peer], functions, instances, dim, workers), ours)
+        runs = measure([ours, peer], functions, instances, dim, workers)
+        print(runs.groupby("algorithm")["share"].mean().round(3).to_string(header=False))
+        tests = rank_sum(runs, ours)
         differs = tests[tests["p"] < 0.05]
         worse, better = (
             differs["problem"][side].tolist()

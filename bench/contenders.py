@@ -31,13 +31,20 @@ def objective(name: str) -> Any:
 def ours(name: str, algorithm: str = "gde", runs: int = RUNS) -> Work:
     chosen = jaxgde.algorithms.get(algorithm, pop_size=SIZE)
     budget = SIZE * (GENERATIONS + 1)
-    return lambda: int(jaxgde.minimize(objective(name), BOUNDS, chosen, runs=runs, max_evals=budget, progress=False).nfev.sum())
+    return lambda: int(
+        jaxgde.minimize(
+            objective(name), BOUNDS, chosen, runs=runs, max_evals=budget, progress=False
+        ).nfev.sum()
+    )
 
 
 def over_cores(run: Callable[[jax.Array], Any], generations: int, size: int = SIZE) -> Work:
     """Vmap a JAX run over the seeds, with a share of them on each core."""
     cores = len(slots())
-    compiled, keys = jax.jit(jax.vmap(run)), jax.random.split(jax.random.key(0), (cores, -(-RUNS // cores)))
+    compiled, keys = (
+        jax.jit(jax.vmap(run)),
+        jax.random.split(jax.random.key(0), (cores, -(-RUNS // cores))),
+    )
 
     def work() -> int:
         with concurrent.futures.ThreadPoolExecutor(cores) as pool:
@@ -55,7 +62,9 @@ def plain_jax(name: str, generations: int = 150) -> Work:
         x, f, centres, past = carry
         keys, order = jax.random.split(key, 5), jnp.argsort(f)
         group = jnp.zeros(SIZE, int).at[order[: SIZE // 2]].set(1)
-        drawn = jnp.clip(centres[group] + 0.2 * jax.random.normal(keys[0], (SIZE, 2)), jnp.array([0.5, 0]), 1)
+        drawn = jnp.clip(
+            centres[group] + 0.2 * jax.random.normal(keys[0], (SIZE, 2)), jnp.array([0.5, 0]), 1
+        )
         F, CR, taken = drawn[:, :1], drawn[:, 1:], [rows]
         for index in jax.random.randint(keys[1], (3, SIZE), 0, SIZE - jnp.arange(1, 4)[:, None]):
             for used in jnp.sort(jnp.stack(taken), axis=0):
@@ -68,10 +77,20 @@ def plain_jax(name: str, generations: int = 150) -> Work:
         u = jnp.where((jax.random.uniform(keys[4], x.shape) < CR) | forced, v, x)
         g = fun(u)
         gain = jnp.maximum(f - g, 0) * (group == jnp.arange(2)[:, None])
-        weight, wins = (gain / (gain.max(1, keepdims=True) + 1e-300)) ** 2, (gain > 0).sum(1, keepdims=True)
-        moved = centres + wins / (past + wins) * (weight @ drawn / weight.sum(1, keepdims=True) - centres)
+        weight, wins = (
+            (gain / (gain.max(1, keepdims=True) + 1e-300)) ** 2,
+            (gain > 0).sum(1, keepdims=True),
+        )
+        moved = centres + wins / (past + wins) * (
+            weight @ drawn / weight.sum(1, keepdims=True) - centres
+        )
         past = jnp.where(wins > past, wins, jnp.where(wins > 0, 0.9 * past, past))
-        return (jnp.where((g <= f)[:, None], u, x), jnp.minimum(f, g), jnp.where(wins > 0, moved, centres), past), None
+        return (
+            jnp.where((g <= f)[:, None], u, x),
+            jnp.minimum(f, g),
+            jnp.where(wins > 0, moved, centres),
+            past,
+        ), None
 
     def run(key: jax.Array) -> jax.Array:
         x = jax.random.uniform(key, (SIZE, DIM), float, -BOUND, BOUND)
@@ -93,7 +112,9 @@ def evosax(name: str, generations: int = 10) -> Work:
 
     def run(key: jax.Array) -> jax.Array:
         x = jax.random.uniform(key, (SIZE, DIM), float, -BOUND, BOUND)
-        return jax.lax.scan(generation, de.init(key, x, fun(x), params), jax.random.split(key, generations))[0].best_fitness
+        return jax.lax.scan(
+            generation, de.init(key, x, fun(x), params), jax.random.split(key, generations)
+        )[0].best_fitness
 
     return over_cores(run, generations)
 
@@ -102,7 +123,13 @@ def mutax(name: str, generations: int = 10) -> Work:
     from mutax import differential_evolution
 
     def run(key: jax.Array) -> jax.Array:
-        settings: dict[str, Any] = {"maxiter": generations, "popsize": 3, "tol": 0, "polish": False, "updating": "deferred"}
+        settings: dict[str, Any] = {
+            "maxiter": generations,
+            "popsize": 3,
+            "tol": 0,
+            "polish": False,
+            "updating": "deferred",
+        }
         return differential_evolution(objective(name), jnp.array(BOUNDS), key=key, **settings).fun
 
     return over_cores(run, generations, 3 * DIM)
@@ -115,15 +142,28 @@ def scipy(name: str, generations: int = 300) -> Work:
         return (x * x if name == "sphere" else x * x - 10 * np.cos(2 * np.pi * x) + 10).sum(axis=0)
 
     first = np.random.default_rng(0).uniform(-BOUND, BOUND, (SIZE, DIM))
-    settings: dict[str, Any] = {"init": first, "tol": 0, "polish": False, "updating": "deferred", "vectorized": True}
-    return lambda: SIZE * (1 + differential_evolution(fun, BOUNDS, (), "rand1bin", generations, **settings).nit)
+    settings: dict[str, Any] = {
+        "init": first,
+        "tol": 0,
+        "polish": False,
+        "updating": "deferred",
+        "vectorized": True,
+    }
+    return lambda: (
+        SIZE
+        * (1 + differential_evolution(fun, BOUNDS, (), "rand1bin", generations, **settings).nit)
+    )
 
 
 def _pygmo_run(seed: int) -> int:
     import pygmo
 
-    algorithm = pygmo.algorithm(pygmo.de(GENERATIONS, 0.5, 0.9, variant=7, ftol=0, xtol=0, seed=seed))
-    return algorithm.evolve(pygmo.population(pygmo.rastrigin(DIM), SIZE, seed=seed)).problem.get_fevals()
+    algorithm = pygmo.algorithm(
+        pygmo.de(GENERATIONS, 0.5, 0.9, variant=7, ftol=0, xtol=0, seed=seed)
+    )
+    return algorithm.evolve(
+        pygmo.population(pygmo.rastrigin(DIM), SIZE, seed=seed)
+    ).problem.get_fevals()
 
 
 def pygmo(name: str, cores: int | None = None) -> Work | None:
@@ -147,5 +187,7 @@ def _built(source: Path) -> Path:
 
 def yardstick(source: Path) -> dict[str, float]:
     """Run a C program that prints an objective's name and its nanoseconds per evaluation on each line."""
-    lines = subprocess.run([_built(source)], check=True, capture_output=True, text=True).stdout.splitlines()
+    lines = subprocess.run(
+        [_built(source)], check=True, capture_output=True, text=True
+    ).stdout.splitlines()
     return {line.split()[0]: float(line.split()[1]) for line in lines}

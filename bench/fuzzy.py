@@ -37,7 +37,12 @@ def tables() -> Iterator[tuple[str, Any]]:
         "friedman3": datasets.make_friedman3(700, noise=0.1, random_state=0),
     }
     for name, (x, y) in sets.items():
-        yield name, train_test_split(x, y, test_size=0.3, random_state=0, shuffle=name not in ("star", "sunspots"))
+        yield (
+            name,
+            train_test_split(
+                x, y, test_size=0.3, random_state=0, shuffle=name not in ("star", "sunspots")
+            ),
+        )
 
 
 def quality() -> None:
@@ -45,14 +50,25 @@ def quality() -> None:
 
     rows = {}
     for name, (x, x_test, y, y_test) in tables():
-        models = {"FLFS": FLFSRegressor(), "linear": LinearRegression(), "boosting": GradientBoostingRegressor(random_state=0)}
+        models = {
+            "FLFS": FLFSRegressor(),
+            "linear": LinearRegression(),
+            "boosting": GradientBoostingRegressor(random_state=0),
+        }
         if x.shape[1] <= _MOST_ANFIS_INPUTS:
-            models["anfis-toolbox"] = make_pipeline(MinMaxScaler(), ANFISRegressor(n_mfs=2, epochs=20, random_state=0))
-        rows[name] = {label: np.sqrt(np.mean((np.ravel(model.fit(x, y).predict(x_test)) - y_test) ** 2)) for label, model in models.items()}
+            models["anfis-toolbox"] = make_pipeline(
+                MinMaxScaler(), ANFISRegressor(n_mfs=2, epochs=20, random_state=0)
+            )
+        rows[name] = {
+            label: np.sqrt(np.mean((np.ravel(model.fit(x, y).predict(x_test)) - y_test) ** 2))
+            for label, model in models.items()
+        }
         rows[name]["rules"] = models["FLFS"].n_rules_
     table = pd.DataFrame(rows).T
     print(table.to_string(float_format="{:.4g}".format))
-    print(f"FLFS over boosting, geometric mean: {np.exp(np.log(table['FLFS'] / table['boosting']).mean()):.2f}")
+    print(
+        f"FLFS over boosting, geometric mean: {np.exp(np.log(table['FLFS'] / table['boosting']).mean()):.2f}"
+    )
 
 
 def speed() -> None:
@@ -62,14 +78,19 @@ def speed() -> None:
         started = time.perf_counter()
         rules = FLFSRegressor().fit(x, y).n_rules_
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        print(f"Default fit, {rows} x 8, with compilation: {time.perf_counter() - started:.1f} s, {rules} rules, {peak:.0f} MB")
+        print(
+            f"Default fit, {rows} x 8, with compilation: "
+            f"{time.perf_counter() - started:.1f} s, {rules} rules, {peak:.0f} MB"
+        )
     jax.config.update("jax_enable_x64", True)
     x, y = (part[:500] for part in data.lagged(data.mackey_glass(1124)[100:], [24, 18, 12, 6]))
     loss = SquaredError.of(x, y[:, None], 3, "trigonometric")
     members = first_population(x, loss, 500, np.random.default_rng(0)).reshape(10, 50, -1)
 
     def plain(loss: Any, vectors: Any) -> Any:
-        return jax.vmap(lambda v: ((FLFS.from_vector(v, 3, 4, "trigonometric", ())(x) - y) ** 2).mean())(vectors)
+        return jax.vmap(
+            lambda v: ((FLFS.from_vector(v, 3, 4, "trigonometric", ())(x) - y) ** 2).mean()
+        )(vectors)
 
     found = []
     for function, options in ((SquaredError.population, compiler_options()), (plain, {})):
@@ -80,7 +101,10 @@ def speed() -> None:
             times.append(time.perf_counter() - started)
         found.append((np.median(times), values))
     (fast, ours), (slow, theirs) = found
-    print(f"Mackey-Glass population loss: {slow / fast:.1f} times as fast as vmap, within {abs(ours / theirs - 1).max():.0e}")
+    print(
+        f"Mackey-Glass population loss: {slow / fast:.1f} times as fast as vmap, "
+        f"within {abs(ours / theirs - 1).max():.0e}"
+    )
 
 
 if __name__ == "__main__":

@@ -11,9 +11,10 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
-import contenders
 import jax
 import numpy as np
+
+import contenders
 
 PEERS = {
     "jaxgde GDE": contenders.ours,
@@ -25,7 +26,22 @@ PEERS = {
     "pygmo DE, one core": functools.partial(contenders.pygmo, cores=1),
     "SciPy DE, one core": contenders.scipy,
 }
-VARIANTS = ["gde", "de", "dynamic-gde", "fade", "jde", "mode", "ode", "degl", "sade", "jade", "shade", "lshade", "jso", "lsrtde"]
+VARIANTS = [
+    "gde",
+    "de",
+    "dynamic-gde",
+    "fade",
+    "jde",
+    "mode",
+    "ode",
+    "degl",
+    "sade",
+    "jade",
+    "shade",
+    "lshade",
+    "jso",
+    "lsrtde",
+]
 
 
 def timed(work: contenders.Work) -> tuple[float, int]:
@@ -43,7 +59,10 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     makers, names = PEERS, ["sphere", "rastrigin"]
     if given.variants is not None:
-        makers = {each: functools.partial(contenders.ours, algorithm=each, runs=10) for each in given.variants or VARIANTS}
+        makers = {
+            each: functools.partial(contenders.ours, algorithm=each, runs=10)
+            for each in given.variants or VARIANTS
+        }
         names = ["rastrigin"]
     works, first, costs = {}, {}, defaultdict(list)
     for name in names:
@@ -62,10 +81,16 @@ def main() -> None:
             seconds[key].append(taken)
             costs[key].append(1e9 * taken / evaluations)
     print(f"{jax.devices()[0].device_kind}, JAX {jax.__version__}")
-    print(f"{'objective':10} {'contender':22} {'ns/evaluation':>13} {'ratio':>8} {'first call extra, s':>20}")
+    print(
+        f"{'objective':10} {'contender':22} {'ns/evaluation':>13} {'ratio':>8} {'first call extra, s':>20}"
+    )
     for (name, label), values in sorted(costs.items(), key=lambda item: item[0][0]):
         cost, reference = np.median(values), np.median(costs[name, next(iter(makers))])
-        extra = max(0, first[name, label] - np.median(seconds[name, label])) if (name, label) in first else 0
+        extra = (
+            max(0, first[name, label] - np.median(seconds[name, label]))
+            if (name, label) in first
+            else 0
+        )
         print(f"{name:10} {label:22} {cost:13.0f} {cost / reference:8.2f} {extra:20.1f}")
 
 

@@ -54,11 +54,15 @@ def check_in_the_loop(algorithm):
 def check_when_traced(algorithm):
     def search(seed):
         args = np.nan, 0.0, 1.0
-        return jaxgde.solve(landscape, BOUNDS, algorithm, seed=seed, args=args, max_evals=BUDGET, dtype="float32")
+        return jaxgde.solve(
+            landscape, BOUNDS, algorithm, seed=seed, args=args, max_evals=BUDGET, dtype="float32"
+        )
 
     batched = jax.vmap(search)
     # 64-bit mode is on, so any careless constant would show as a float64 array.
-    exported = jax.export.export(jax.jit(lambda seeds: batched(seeds).fun), platforms=["cuda", "tpu"])
+    exported = jax.export.export(
+        jax.jit(lambda seeds: batched(seeds).fun), platforms=["cuda", "tpu"]
+    )
     text = exported(jnp.arange(2)).mlir_module()
     assert "xf64" not in text and "callback" not in text and "tensor<?" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)

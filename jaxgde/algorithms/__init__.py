@@ -1,5 +1,6 @@
 """The algorithms, each a few operators wired together, and the registry of their names."""
 
+from jaxgde.algorithms.auto import Auto
 from jaxgde.algorithms.competing_crs import CompetingCRS
 from jaxgde.algorithms.crs import CRS, MCRS
 from jaxgde.algorithms.de import DE
@@ -36,6 +37,7 @@ __all__ = [
     "MODE",
     "ODE",
     "SHADE",
+    "Auto",
     "CompetingCRS",
     "DynamicGDE",
     "EvolutionarySearch",

@@ -62,7 +62,7 @@ class CRS(Algorithm):
     def converged(self, state: State) -> Array | bool:
         if self.stop == "never":
             return False
-        limit = self.epsilon * self.total_ss
+        limit = jnp.asarray(self.epsilon * self.total_ss)
         if self.stop == "adaptive":
             decades = jnp.floor(jnp.log10(jnp.abs(state.fitness[state.leader]) / (1e6 * limit)))
             limit *= 10 ** jnp.minimum(decades, 0)

@@ -91,7 +91,7 @@ class LSRTDE(Algorithm):
         gain = gains(state.replace(fitness=before), fitness)
         means = success_means(gain, crossed, crossed)
         history = state.memory.history.written(means.some, means.CR_lehmer, means.CR_lehmer, 0.5)
-        rate = jnp.sum(won, dtype=gain.dtype) / state.size.astype(gain.dtype)
+        rate = jnp.sum(won, dtype=gain.dtype) / jnp.asarray(state.size, gain.dtype)
         memory = _Memory(history, jnp.where(state.starting, state.memory.success_rate, rate))
         # The newest population is a queue: successes enter in front, shrinking drops the worst.
         stays = jnp.zeros_like(won).at[by_rank].set(state.rows < size, unique_indices=True)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from jaxgde.algorithms.auto import Auto
 from jaxgde.algorithms.competing_crs import CompetingCRS
 from jaxgde.algorithms.crs import CRS, MCRS
 from jaxgde.algorithms.de import DE
@@ -27,6 +28,7 @@ from jaxgde.operators.crossover import CROSSOVERS
 from jaxgde.operators.mutation import SCHEMES
 
 REGISTRY: dict[str, Algorithm] = {
+    "auto": Auto(),
     "gde": GDE(),
     "dynamic-gde": DynamicGDE(),
     "fade": FADE(),
@@ -45,7 +47,7 @@ REGISTRY: dict[str, Algorithm] = {
     "mcrs": MCRS(),
     "evolutionary-search": EvolutionarySearch(),
     "competing-crs": CompetingCRS(),
-    "restarts": Restarts(GDE()),
+    "restarts": Restarts(),
     "de": DE(),
     **{
         # Schemes that follow the best member need the larger F to keep their diversity.
@@ -73,10 +75,14 @@ def get(algorithm: str | Algorithm, /, **options: Any) -> Algorithm:
         checks.one_of("algorithm", algorithm, REGISTRY)
         algorithm = REGISTRY[algorithm]
     restarts = options.pop("restarts", False)
-    fields = [field.name for field in dataclasses.fields(algorithm)]
+    fields = [field.name for field in dataclasses.fields(algorithm) if field.name[0] != "_"]
     for option in options:
         checks.one_of(f"{type(algorithm).__name__} option", option, [*fields, "restarts"])
     algorithm = algorithm.replace(**options) if options else algorithm
     if restarts is False:
         return algorithm
-    return Restarts(algorithm) if restarts is True else Restarts(algorithm, limit=restarts)
+    return (
+        Restarts(algorithm=algorithm)
+        if restarts is True
+        else Restarts(algorithm=algorithm, limit=restarts)
+    )

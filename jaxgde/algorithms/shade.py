@@ -79,7 +79,7 @@ class SHADE(Algorithm):
         trials = jnp.where(mask, mutants, state.population)
         if self.eigenbasis:
             turned = state.memory.basis.cross(state.population, mutants, mask)
-            trials = jnp.where(column(self.turned(state, rng)), turned, trials)
+            trials = jnp.where(column(rng.chance(0.5, F.shape)), turned, trials)
         return repair(self.repair, state, rng, trials), (F, CR)
 
     def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
@@ -102,10 +102,6 @@ class SHADE(Algorithm):
         F, CR = state.memory.history.read(rng, len(state.fitness))
         return cauchy_scale(rng, F), gaussian_rate(rng, CR)
 
-    def turned(self, state: State, rng: Random) -> Array:
-        """Mark the trials that cross in the eigenbasis."""
-        return rng.chance(0.5, state.rows.shape)
-
     def attraction(self, state: State, rng: Random, F: Array) -> tuple[Array | float, Array]:
         """Return the share of the members that attract, and the strength of their pull."""
         least = jnp.minimum(2 / self.capacity, self.p)
@@ -122,7 +118,8 @@ class SHADE(Algorithm):
 
     def paths(self, state: State) -> dict[str, Array]:
         F, CR = jnp.mean(state.memory.history.table, axis=1)
-        return {"F": F, "CR": CR} | ({"size": state.size / self.capacity} if self.shrinks else {})
+        size = {"size": jnp.asarray(state.size / self.capacity)} if self.shrinks else {}
+        return {"F": F, "CR": CR, **size}
 
 
 class LSHADE(SHADE):

@@ -151,7 +151,8 @@ def predict(model_file: Path, table: Any, out: Path | None) -> None:
     complete = x.notna().all(axis=1)
     if not complete.all():
         note(
-            f"Note: No prediction for {line_list(list(x.index[~complete]))}: an input is missing, or is text that the model has not seen."
+            f"Note: No prediction for {line_list(list(x.index[~complete]))}: an input is missing, "
+            "or is text that the model has not seen."
         )
     values = model.model_.predict(x.fillna(0).to_numpy()).reshape(len(x), -1)
     columns = (

@@ -81,12 +81,12 @@ class Search(Node):
             index = argmin(jnp.where(scores.score == state.best_fitness, 0, 1))
             found = jax.tree.map(lambda values: values[index], scores)
             best = choose(state.best_fitness < best.score, found, best)
-        value = state.best_fitness if best is None else best.value
+        value = state.best_fitness if best is None or best.value is None else best.value
         paths = self.algorithm.paths(state)
         record = jnp.stack([value, *(paths[name].astype(value.dtype) for name in sorted(paths))])
         history = lax.dynamic_update_index_in_dim(run.history, record, self._point(state.nfev), 0)
         hits = run.hits
-        if hits is not None:
+        if hits is not None and self.levels is not None:
             hits = jnp.where((hits == 0) & (state.best_fitness <= self.levels), state.nfev, hits)
         return Run(state=state, status=self._status(state), best=best, history=history, hits=hits)
 

@@ -52,7 +52,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def cast(tree: T, dtype: Any) -> T:
+def cast(tree: Any, dtype: Any) -> Any:
     """Convert every leaf to an array of one dtype."""
     xp = jnp if is_traced(tree) else np
     return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), tree)

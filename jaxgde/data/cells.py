@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 MISSING = frozenset(
-    ["", "?", "-", "--", ".", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null", "<null>", "<na>", "none",
-     "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "inf", "-inf", "+inf", "infinity", "-infinity"]
+    ["", "?", "-", "--", ".", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null", "<null>", "<na>",
+     "none", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "inf", "-inf", "+inf",
+     "infinity", "-infinity"]
 )  # fmt: skip
 _ORNAMENTS = r"^'|[$€£¥]|\s*%$"
 _GROUPING = r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))"

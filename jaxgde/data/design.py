@@ -64,14 +64,16 @@ class Design:
                 inputs[name] = None if table.kinds[name] == "number" else _levels(table.frame[name])
         if not 1 <= len(inputs) <= MAX_INPUTS:
             raise ValueError(
-                f"There are {len(inputs)} usable inputs. Choose 1 to {MAX_INPUTS} with --features, or use forecast for a series. {' '.join(notes)}"
+                f"There are {len(inputs)} usable inputs. Choose 1 to {MAX_INPUTS} with --features, "
+                f"or use forecast for a series. {' '.join(notes)}"
             )
         design = cls(inputs, list(table.frame.columns))
         x = design.apply(table)
         complete = x.notna().all(axis=1) & y.notna().all(axis=1)
         if not complete.all():
             notes.append(
-                f"Dropped {(~complete).sum()} rows with missing values: {line_list(list(x.index[~complete]))}."
+                f"Dropped {(~complete).sum()} rows with missing values: "
+                f"{line_list(list(x.index[~complete]))}."
             )
         return design, x[complete], y[complete], notes
 
@@ -83,7 +85,8 @@ class Design:
             order = self.columns if len(own) == len(self.columns) else list(self.inputs)
             if len(order) != len(own):
                 raise ValueError(
-                    f"The file has no header, and {len(own)} columns. Add a header, or give these in order: {', '.join(order)}."
+                    f"The file has no header, and {len(own)} columns. Add a header, "
+                    f"or give these in order: {', '.join(order)}."
                 )
             place = dict(zip(order, own, strict=True))
         parts = {}

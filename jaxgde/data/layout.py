@@ -35,7 +35,7 @@ def arrange(records: Records, header_line: int | None, notes: list[str]) -> Grid
     start, header = (
         (0, records.names) if records.names else _find_start(rows, width, header_line, notes)
     )
-    data, skipped = rows[start:], []
+    data, skipped = rows[start:], list[int]()
     while data and _is_footer(data[-1][1], width):
         skipped.insert(0, data.pop()[0])
     skipped += [line for line, cells in data if cells == header or _is_comment(cells)]

@@ -187,7 +187,8 @@ def _settle(
         where, cell = at(unread)
         return (
             values,
-            f"{where} {cell!r} is not a number like the others. Mend it, or skip such cells with --missing {cell!r}.",
+            f"{where} {cell!r} is not a number like the others. Mend it, "
+            f"or skip such cells with --missing {cell!r}.",
         )
     differs = present & (reading["."] != reading[","])
     # A point is a decimal point unless the separator hints at a locale that groups with it.

@@ -130,7 +130,11 @@ def _detect(lines: list[str]) -> str:
         rows = [row for line in sample for _, row in _split([line], separator)]
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         numbers = sum(looks_numeric(cell) for row in rows if len(row) == width for cell in row)
-        return (numbers if width > 1 or separator == "" else -1), width > 1, sum(len(row) - (row[:1] == ["#"]) == width for row in rows)
+        return (
+            (numbers if width > 1 or separator == "" else -1),
+            width > 1,
+            sum(len(row) - (row[:1] == ["#"]) == width for row in rows),
+        )
 
     best = max([*_SEPARATORS.values(), ""], key=merit)
     # One name above lines such as "1,5" is one column with decimal commas.

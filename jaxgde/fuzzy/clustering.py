@@ -55,7 +55,7 @@ def agglomerative(
     critical = 2 * np.linalg.norm(x - x.mean(axis=0), 2) ** 2 / len(x)
     step = max(penalty, 1.1 * critical / _MOST_PENALTIES)
     centres = _scatter(x, checks.whole("clusters", clusters, 1), generator)
-    data, found = _padded(x), []
+    data, found = _padded(x), list[np.ndarray]()
     while len(found) < _MOST_PENALTIES and (not found or len(found[-1]) > 1):
         lam = x.dtype.type(step * (len(found) + 1))
         centres = np.asarray(_settle(_entropic, *data, centres, np.ones(clusters, bool), lam)[0])

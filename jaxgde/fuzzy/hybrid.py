@@ -24,7 +24,7 @@ POP_SIZE, GENERATIONS = 16, 20
 _POLISH_EVALUATIONS, _TRIAL_EVALUATIONS, _TRIAL_STARTS = 200, 60, 6
 _RULE_COUNTS = (1, 2, 3, 4, 6, 8, 12)
 # What validation may multiply the two ridges by, from the evidence's choice to a linear model.
-_RIDGE_FACTORS = ((1, 1), (4, 1), (30, 1), (1e3, 1), (1e3, 100))
+_RIDGE_FACTORS: tuple[tuple[float, float], ...] = ((1, 1), (4, 1), (30, 1), (1e3, 1), (1e3, 100))
 # More rules must lower the validation error by this share to be worth reading.
 _WORTHWHILE = 0.02
 _FOLDS = 4

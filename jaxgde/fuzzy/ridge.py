@@ -33,7 +33,7 @@ class Evidence(Node):
     """
 
     rows: Rows
-    active: Array  # 1 for a rule in use; spare rules let one compilation serve several counts
+    active: Any  # 1 for a rule in use; spare rules let one compilation serve several counts
 
     def population(self, vectors: Array) -> Array:
         """Return the score of each row of `vectors`."""

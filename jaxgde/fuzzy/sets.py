@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 #: How many numbers define a set: a centre and a width, or the corners from left to right.
 SHAPES = {"triangular": 3, "trapezoidal": 4, "gaussian": 2}
@@ -23,6 +24,6 @@ def log_membership(shape: str, points: Array, x: Array) -> Array:
     return jnp.log(degree) + 20 * jnp.minimum(left, right).clip(-1e15, 0)
 
 
-def membership(shape: str, points: Array, x: Array) -> Array:
+def membership(shape: str, points: ArrayLike, x: ArrayLike) -> Array:
     """Return the membership (sets, rows) of the values x (rows,) in each set."""
     return jnp.exp(log_membership(shape, jnp.asarray(points), jnp.asarray(x)[None]))

@@ -65,8 +65,8 @@ class SymbioticGDE(GDE):
         return trials, (superior, F, CR)
 
     def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
-        turn = self._turn(state.age)
-        centres = Centres(table=state.memory[turn]).adapted(*notes, gains(state, fitness))
+        (superior, F, CR), turn = notes, self._turn(state.age)
+        centres = Centres(table=state.memory[turn]).adapted(superior, F, CR, gains(state, fitness))
         new = select(state, trials, fitness).replace(
             memory=state.memory.at[turn].set(centres.table)
         )

@@ -31,9 +31,9 @@ class _Loss(Node):
     """(1 + weight S*) times the mean squared error."""
 
     model: TakagiSugeno
-    x: Array
-    y: Array
-    weight: Array
+    x: Any
+    y: Any
+    weight: Any
 
     def population(self, vectors: Array) -> Array:
         def one(vector: Array) -> Array:

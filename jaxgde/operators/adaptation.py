@@ -34,7 +34,9 @@ class Centres(Node):
         # Gains span the whole range of the dtype, so their squares need scaling first.
         largest = maxima(*(jnp.where(group, gain, 0) for group in groups))
         won = gain > 0
-        weight = fence(jnp.where(won, jnp.square(gain / jnp.where(superior, *largest[::-1])), 0))
+        weight = fence(
+            jnp.where(won, jnp.square(gain / jnp.where(superior, largest[1], largest[0])), 0)
+        )
         terms = weight * F, weight * CR, weight, won.astype(gain.dtype)
         totals = sums(*(jnp.where(group, term, 0) for group in groups for term in terms))
         first = lax.iota(np.int32, 2)[:, None] == 0

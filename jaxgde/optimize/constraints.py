@@ -45,6 +45,8 @@ def as_list(constraints: Any) -> list[Any]:
 def make_constraint(given: Any, args: tuple[Any, ...], dim: int, dtype: np.dtype) -> Constraint:
     """Convert one constraint. A plain function means `g(x, *args) <= 0`."""
     fun: Any
+    lower: Any
+    upper: Any
     if callable(given):
         fun, lower, upper = given, -np.inf, 0.0
     elif not (hasattr(given, "lb") and hasattr(given, "ub")):

@@ -33,7 +33,7 @@ def _ask(search: Search, run: Run) -> tuple[Any, Any]:
     return search.ask(run), run.state.trial_count
 
 
-def _tell(search: Search, run: Run, measured: Any) -> tuple[Run, Any]:
+def _tell(search: Search, run: Run, measured: Any) -> tuple[Run, Any, Any]:
     run = search.renewed(search.step(run, search.objective.scores(*measured, run.state)))
     return run, (run.status == 0, run.state.step, run.state.spent), _ask(search, run)
 

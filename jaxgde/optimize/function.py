@@ -58,7 +58,7 @@ class Function(Node):
         """Split `args`, converting floating-point data to `dtype`."""
         on_host = isinstance(fun, HostObjective)
         leaves, treedef = jax.tree.flatten(args)
-        arrays, constants = [], []
+        arrays, constants = list[Any](), list[Any]()
         for leaf in leaves:
             is_array = isinstance(leaf, float | np.ndarray | np.floating | jax.Array)
             is_text = isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biufc"

@@ -104,7 +104,7 @@ def differential_evolution(
         space = make_space(box, _FLOAT)
         members = first_members(space, init, checks.whole("popsize", popsize, 1), x0, generator)
         host = Counting(Columns(func) if vectorized else func, vectorized, workers)
-        settings = {
+        settings: dict[str, Any] = {
             "algorithm": make_algorithm(strategy, mutation, recombination, updating, len(members)),
             "seed": int(generator.integers(2**63)),
             "dtype": _FLOAT,
@@ -135,7 +135,7 @@ def _compiled_search(func: Any, args: Any, box: Any, host: Counting, settings: A
     """Return a traced search if `func` is JAX code. NumPy code might trace too, but lose its effects."""
     # A new function each call, or a change to the data that `func` closes over would be missed.
     search = make_search(lambda x: func(x, *args), box, **settings)
-    first = np.array(search.space.points(search.x0[:1])[0])
+    first = np.array(search.space.points(search.space.rows(settings["x0"][0]))[0])
     host.calls[0] += 1
     if not isinstance(func(first, *args), jax.Array):
         return None

@@ -104,7 +104,7 @@ def make_algorithm(
 
 def first_members(space: Any, init: Any, popsize: int, x0: Any, generator: Any) -> np.ndarray:
     lower, upper = space.lower[: space.dim], space.upper[: space.dim]
-    size = max(5, popsize * max(1, np.count_nonzero(lower < upper)))
+    size = max(5, popsize * max(1, int(np.sum(lower < upper))))
     if isinstance(init, str):
         checks.one_of("init", init, [*_SAMPLERS, "random"])
         size = 2 ** math.ceil(math.log2(size)) if init == "sobol" else size

@@ -70,7 +70,7 @@ class Regression:
 class RegressionJob:
     """Runs of a training method on a `Regression`."""
 
-    optimum = None
+    optimum: float | None = None
 
     def __init__(
         self,

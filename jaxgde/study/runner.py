@@ -53,7 +53,7 @@ def compute(
     held_elsewhere = []
     # Compiling is mostly serial, so the next cell compiles while this one runs.
     with concurrent.futures.ThreadPoolExecutor(1) as compiler:
-        ahead = None
+        ahead: concurrent.futures.Future[None] | None = None
         for block, following in zip(blocks, [*blocks[1:], None], strict=False):
             ready, ahead = ahead, None
             if following is not None and following.job is not block.job:

@@ -14,7 +14,7 @@ def cell_text(value: Any) -> str:
         return ""
     if not isinstance(value, float | np.floating):
         return str(value)
-    return f"{value:.4g}" if value == 0 or 0.01 <= abs(value) < 1e4 else f"{value:.2e}"
+    return f"{value:.4g}" if value == 0 or 0.01 <= abs(float(value)) < 1e4 else f"{value:.2e}"
 
 
 def as_text(frame: pd.DataFrame) -> pd.DataFrame:

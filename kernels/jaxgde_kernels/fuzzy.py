@@ -29,7 +29,7 @@ class Rows(NamedTuple):
     weights: Array
 
 
-def blocked(array: Any) -> np.ndarray:
+def blocked(array: Any) -> Any:
     """Turn (rows, features) into zero-padded blocks. Similar row counts get the same shape."""
     rows = min(_BLOCK_ROWS, max(64, 1 << (len(array) - 1).bit_length()))
     padded = np.pad(array, ((0, -len(array) % rows), (0, 0)))
@@ -39,7 +39,7 @@ def blocked(array: Any) -> np.ndarray:
 def make_rows(x: np.ndarray, basis: np.ndarray, targets: np.ndarray) -> Rows:
     """Compute the features of inputs (rows, n), with their basis and targets (rows, outputs)."""
     ones = np.ones_like(x[:, :1])
-    return Rows(*map(blocked, (np.hstack([x * x, x, ones]), basis, targets, ones)))  # type: ignore[arg-type]
+    return Rows(*map(blocked, (np.hstack([x * x, x, ones]), basis, targets, ones)))
 
 
 def strength_coefficients(centres: Array, widths: Array) -> Array:
@@ -59,7 +59,7 @@ def population_mse(rows: Rows, centres: Array, widths: Array, weights: Array) ->
     consequents = weights.transpose(1, 3, 0, 2)
     unroll = members > 1 and (premises.size + consequents.size) // members <= _MOST_UNROLLED_TERMS
 
-    def products(factors: Array, features: Array) -> list[Array]:
+    def products(factors: Array, features: Array) -> list[Any]:
         """Multiply (rules, outputs, members, k) by (k, rows), and split the rules."""
         if not unroll:
             return list(matmul(factors, features))
@@ -67,7 +67,7 @@ def population_mse(rows: Rows, centres: Array, widths: Array, weights: Array) ->
         return [
             sum(rule[..., k, None] * features[k][None, None] for k in range(count))
             for rule in factors
-        ]  # type: ignore[misc]
+        ]
 
     def add_block(total: Array, block: Rows) -> tuple[Array, None]:
         logs, local = products(premises, block.squares), products(consequents, block.basis)

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import Random
 
 
-def take(rows: Array, index: Array) -> Array:
+def take(rows: Array, index: ArrayLike) -> Array:
     """Return `rows[index]` for indices that are known to be in range."""
     return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -1,6 +1,6 @@
-import contract
 import pytest
 
+import contract
 from jaxgde import algorithms
 
 # The classic schemes differ only in operators that have tests of their own; two stand for all.

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from helpers import BOX, bowl
 from scipy.optimize import Bounds
 
 import jaxgde
+from helpers import BOX, bowl
 from jaxgde.core.space import make_space
 
 
@@ -55,6 +55,8 @@ def test_float32_bounds_are_rounded_inwards():
 @pytest.mark.parametrize("init", ["sobol", "lhs"])
 def test_stratified_starts_fill_every_stratum_and_differ_by_seed(init):
     algorithm = jaxgde.DE(pop_size=16)
-    first, second = (np.asarray(algorithm.ask(algorithm.init(k, [(0, 16)] * 13, init=init))) for k in (0, 1))
+    first, second = (
+        np.asarray(algorithm.ask(algorithm.init(k, [(0, 16)] * 13, init=init))) for k in (0, 1)
+    )
     assert (np.sort(first.astype(int), axis=0) == np.arange(16)[:, None]).all()
     assert (first.astype(int) != second.astype(int)).any()

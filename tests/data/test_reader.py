@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import shared
 
+from helpers import shared
 from jaxgde.data import read_table, records
 from jaxgde.data.design import Design
 from jaxgde.data.timeline import series
@@ -19,13 +19,16 @@ FORMS = {
     "grouped": "größe;b c;y\n1,5;2.000;\u22123\n2,25;3.000;4,5\n3;4 500;6",
     "quoted thousands": 'größe,b c,y\n1.5,"2,000",-3\n2.25,"3,000",4.5\n3,"4,500",6',
     "old line ends": CLEAN.replace("\n", "\r"),
-    "titles and blanks": "Export of 3 rows,,\n\n" + CLEAN.replace("-3\n", "-3\n,,\n\n") + "Source: a lab\n",
+    "titles and blanks": "Export of 3 rows,,\n\n"
+    + CLEAN.replace("-3\n", "-3\n,,\n\n")
+    + "Source: a lab\n",
     "stray spaces": CLEAN.replace(",", " , ").replace("\n", " \n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "units and a total": "größe,b c,y\n(m),(g),(N)\n" + BODY + "Total,9500,7.5\n",
     "separator line": "sep=|\n" + CLEAN.replace(",", "|"),
     "whitespace": '# größe  "b c"  y\n' + BODY.replace(",", " \t "),
-    "arff": "% c\n@relation r\n@attribute größe real\n@attribute 'b c' real\n@ATTRIBUTE y real\n@data\n" + BODY,
+    "arff": "% c\n@relation r\n@attribute größe real\n@attribute 'b c' real\n@ATTRIBUTE y real\n@data\n"
+    + BODY,
 }
 
 
@@ -43,7 +46,9 @@ def test_an_ordinary_file_equals_its_clean_twin(tmp_path, form):
 
 
 def test_spreadsheets_and_files_without_a_header(tmp_path):
-    pd.DataFrame(VALUES, columns=list("aby")).to_excel(tmp_path / "t.xlsx", index=False, startrow=2, startcol=1)
+    pd.DataFrame(VALUES, columns=list("aby")).to_excel(
+        tmp_path / "t.xlsx", index=False, startrow=2, startcol=1
+    )
     for table in (read_table(tmp_path / "t.xlsx"), read(tmp_path, BODY)):
         assert table.frame.to_numpy().tolist() == VALUES
     assert not table.named and table.find("2", "--target") == "column2"
@@ -57,7 +62,9 @@ def test_spreadsheets_and_files_without_a_header(tmp_path):
         ("a,y\n1,2\n2,lost\n3,4", "line 3, column 'y'.*--missing 'lost'", {"missing": ["lost"]}, 2),
     ],
 )
-def test_an_ambiguous_file_names_the_line_the_column_and_the_flag(tmp_path, content, message, options, value):
+def test_an_ambiguous_file_names_the_line_the_column_and_the_flag(
+    tmp_path, content, message, options, value
+):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content).numbers("y", "--target")
     assert read(tmp_path, content, **options).numbers("y", "--target").iloc[0] == value
@@ -86,8 +93,13 @@ def test_too_large_a_file_is_refused_with_an_estimate(tmp_path):
 
 
 def test_whatever_is_dropped_is_reported(tmp_path):
-    rows = [f"{k},2020-01-{k + 1:02},{['red', 'Blue'][k % 2]},car {k},{'?' if k == 3 else k},{2 * k}" for k in range(12)]
-    design, x, y, notes = Design.learn(read(tmp_path, "\n".join(["id,day,colour,name,x,y", *rows])), "Y")
+    rows = [
+        f"{k},2020-01-{k + 1:02},{['red', 'Blue'][k % 2]},car {k},{'?' if k == 3 else k},{2 * k}"
+        for k in range(12)
+    ]
+    design, x, y, notes = Design.learn(
+        read(tmp_path, "\n".join(["id,day,colour,name,x,y", *rows])), "Y"
+    )
     assert list(x) == ["colour=red", "x"] and len(x) == len(y) == 11
     assert all(word in " ".join(notes) for word in ["'id'", "'day'", "'name'", "line 5"])
     new = design.apply(read(tmp_path, "X,COLOUR\n1,RED\n2,green\nNA,blue\n"))
@@ -100,7 +112,15 @@ def test_series_run_oldest_first(tmp_path):
 
     assert values("day,v\n03/01/2020,3\n02/01/2020,2\n01/01/2020,1") == [1, 2, 3]
     assert values("day,v\n2020-01-02,2\n2020-01-03,3\n2020-01-01,1") == [1, 2, 3]
-    assert values("A series of years, 1900-1906\n 1. 2. 3.\n 4. 5. 6.\n 7.") == [1, 2, 3, 4, 5, 6, 7]
+    assert values("A series of years, 1900-1906\n 1. 2. 3.\n 4. 5. 6.\n 7.") == [
+        1,
+        2,
+        3,
+        4,
+        5,
+        6,
+        7,
+    ]
     assert values("v\n1,5\n2,25\n3,5") == [1.5, 2.25, 3.5]
     with pytest.raises(ValueError, match="--flatten"):
         values("1 2 3\n4 5 6")
@@ -108,7 +128,13 @@ def test_series_run_oldest_first(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "shape"),
-    [("auto-mpg.data", (398, 9)), ("ele-1.dat", (495, 3)), ("synchronous_machine.csv", (557, 5)), ("cpu.with.vendor.arff", (209, 8)), ("seriese.dat", (8, 14))],
+    [
+        ("auto-mpg.data", (398, 9)),
+        ("ele-1.dat", (495, 3)),
+        ("synchronous_machine.csv", (557, 5)),
+        ("cpu.with.vendor.arff", (209, 8)),
+        ("seriese.dat", (8, 14)),
+    ],
 )
 def test_files_as_people_saved_them(name, shape):
     table = read_table(shared(f"data/as-saved/{name}"))

@@ -5,17 +5,19 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIXTURES
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+from helpers import FIXTURES
 from jaxgde import fuzzy
 from jaxgde.fuzzy import FLFSRegressor, TSRegressor
 
 GENERATOR = np.random.default_rng(0)
-TABLE = pd.DataFrame({"mass $": GENERATOR.uniform(1e3, 9e3, 240), "gap": GENERATOR.uniform(0, 1e-3, 240)})
+TABLE = pd.DataFrame(
+    {"mass $": GENERATOR.uniform(1e3, 9e3, 240), "gap": GENERATOR.uniform(0, 1e-3, 240)}
+)
 TARGET = (50 * abs(TABLE["mass $"] / 4e3 - 1) + 2e4 * TABLE["gap"]).rename("force")
 
 
@@ -32,8 +34,12 @@ def test_check_estimator(kind):
 
 def test_units_are_the_users_and_the_model_is_a_pytree(fitted):
     assert fitted.score(TABLE, TARGET) > 0.99 and fitted.n_rules_ > 1
-    np.testing.assert_allclose(jax.jit(jax.vmap(fitted.model_))(TABLE.to_numpy()), fitted.predict(TABLE))
-    np.testing.assert_allclose(jax.jit(jax.grad(fitted.model_))(np.array([7e3, 5e-4])), [50 / 4e3, 2e4], rtol=0.3)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(fitted.model_))(TABLE.to_numpy()), fitted.predict(TABLE)
+    )
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(fitted.model_))(np.array([7e3, 5e-4])), [50 / 4e3, 2e4], rtol=0.3
+    )
 
 
 def test_predictions_do_not_explode_outside_the_training_range(fitted):
@@ -49,8 +55,13 @@ def test_the_printed_rules_are_the_model(fitted):
     text = re.sub(r"\n {9}", " ", text.replace("mass $", "m").replace("'", "_"))
     for name, formula in re.findall(r"(\w+_) = (.*)", text):
         names[name] = eval(formula, names)
-    local = [eval(re.sub(r"(\d) ([a-z])", r"\1*\2", formula), names) for formula in re.findall("force = (.*)", text)]
-    assert fitted.model_.strengths(row)[0] @ np.array(local) == pytest.approx(fitted.model_(row), rel=1e-3)
+    local = [
+        eval(re.sub(r"(\d) ([a-z])", r"\1*\2", formula), names)
+        for formula in re.findall("force = (.*)", text)
+    ]
+    assert fitted.model_.strengths(row)[0] @ np.array(local) == pytest.approx(
+        fitted.model_(row), rel=1e-3
+    )
 
 
 def test_plots_draw(fitted, tmp_path):

@@ -2,24 +2,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import random
 from scipy import stats
 
+from helpers import random
 from jaxgde_kernels import ranking, trial, trig
 from jaxgde_kernels.donors import distinct
 from jaxgde_kernels.fusion import maxima, sums
 
 
-@pytest.mark.parametrize(("size", "dtype"), [(1, "f8"), (100, "f4"), (160, "f8"), (300, "f8"), (700, "f4")])
+@pytest.mark.parametrize(
+    ("size", "dtype"), [(1, "f8"), (100, "f4"), (160, "f8"), (300, "f8"), (700, "f4")]
+)
 def test_ranking_matches_a_stable_sort(size, dtype):
     generator = np.random.default_rng(size)
     special = [0.0, -0.0, np.inf, 1.0, 1 + np.finfo(dtype).eps, -1e30, 1e-30]
     kernels = jax.jit(lambda v, k: (ranking.order(v), ranking.ranks(v), ranking.smallest(v, k)))
     for count in (0, 1, size // 2, size):
-        values = generator.choice(np.r_[special, generator.normal(size=size // 4)], size).astype(dtype)
+        values = generator.choice(np.r_[special, generator.normal(size=size // 4)], size).astype(
+            dtype
+        )
         order = np.argsort(values, kind="stable")
         found = kernels(values, np.int32(count))
-        for ours, plain in zip(found, (order, np.argsort(order), np.argsort(order) < count), strict=True):
+        for ours, plain in zip(
+            found, (order, np.argsort(order), np.argsort(order) < count), strict=True
+        ):
             np.testing.assert_array_equal(ours, plain)
 
 
@@ -46,7 +52,9 @@ def test_crossover_masks_follow_their_laws(rate):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_trigonometry_keeps_its_error_bound(dtype):
     generator = np.random.default_rng(0)
-    x = np.r_[generator.uniform(-1, 1, 200_000) * 10 ** generator.uniform(-2, 6, 200_000), -2:2:0.25].astype(dtype)
+    x = np.r_[
+        generator.uniform(-1, 1, 200_000) * 10 ** generator.uniform(-2, 6, 200_000), -2:2:0.25
+    ].astype(dtype)
     exact, eps = x.astype(np.longdouble), np.finfo(dtype).eps
     turns = 4 * np.arctan(np.longdouble(1)) * (exact - 2 * np.round(exact / 2))
     for ours, plain, bound in [

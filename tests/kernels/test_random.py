@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import random
 from scipy import stats
 
+from helpers import random
 from jaxgde.core.state import run_key, seed_words
 from jaxgde_kernels.random import Random, below, hash_counters, step_key
 
@@ -38,7 +38,9 @@ def test_uniform_in_the_leading_and_the_last_digits(draws):
     assert len(np.unique(draws)) == draws.size
 
 
-@pytest.mark.parametrize("axis", range(5), ids=["run", "generation", "draw", "member", "coordinate"])
+@pytest.mark.parametrize(
+    "axis", range(5), ids=["run", "generation", "draw", "member", "coordinate"]
+)
 @pytest.mark.parametrize("digits", [1, 2**14, 2**28, 2**45])
 def test_neighbours_are_independent(draws, axis, digits):
     cells = np.moveaxis((draws * digits % 1 * 16).astype(int), axis, 0)
@@ -60,5 +62,7 @@ def test_distributions(source, dtype):
 
 @pytest.mark.parametrize("limit", [1, 100, 65_537, 2**31 - 1])
 def test_below_is_the_high_half_of_the_product(limit):
-    words = np.r_[0, 2**32 - 1, np.random.default_rng(0).integers(2**32, size=999)].astype(np.uint32)
+    words = np.r_[0, 2**32 - 1, np.random.default_rng(0).integers(2**32, size=999)].astype(
+        np.uint32
+    )
     assert below(jnp.asarray(words), limit).tolist() == [int(w) * limit >> 32 for w in words]

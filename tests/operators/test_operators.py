@@ -1,9 +1,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import random, state_with
 from scipy import stats
 
+from helpers import random, state_with
 from jaxgde import operators
 from jaxgde.algorithms.fade import CONTROLLERS
 from jaxgde.operators import genetic, simplex
@@ -24,7 +24,9 @@ def state():
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_mutation_matches_its_equation(state, scheme):
-    r = [X[np.asarray(rows)] for rows in operators.donors(state, random(), donor_count(scheme))][::-1]
+    r = [X[np.asarray(rows)] for rows in operators.donors(state, random(), donor_count(scheme))][
+        ::-1
+    ]
     expected = {
         "rand/1": lambda: r[0] + 0.7 * (r[1] - r[2]),
         "best/1": lambda: BEST + 0.7 * (r[0] - r[1]),
@@ -41,13 +43,18 @@ def test_each_group_gets_its_scheme(state):
     np.testing.assert_array_equal(superior, values < np.median(values))
     a, b, c = (X[np.asarray(rows)] for rows in operators.donors(state, random(), 3))
     expected = np.where(superior[:, None], X + 0.6 * (BEST - X), c) + 0.6 * (a - b)
-    found = operators.grouped_mutation("target-to-best/1", state, random(), superior, jnp.full(20, 0.6))
+    found = operators.grouped_mutation(
+        "target-to-best/1", state, random(), superior, jnp.full(20, 0.6)
+    )
     np.testing.assert_allclose(found, expected)
 
 
 def test_repairs(state):
     trials = jnp.tile(jnp.array([12.0, -33.0, 3.0]), (20, 1))
-    found = {kind: operators.repair(kind, state, random(), trials) for kind in ("clip", "reflect", "midpoint", "resample")}
+    found = {
+        kind: operators.repair(kind, state, random(), trials)
+        for kind in ("clip", "reflect", "midpoint", "resample")
+    }
     np.testing.assert_allclose(found["clip"], [[10, -10, 3]] * 20)
     np.testing.assert_allclose(found["reflect"], [[8, 7, 3]] * 20)
     np.testing.assert_allclose(found["midpoint"][:, :2], (X[:, :2] + np.array([10, -10])) / 2)
@@ -60,13 +67,17 @@ def test_centres_follow_equations_10_to_15(scale):
     F, CR, gain = np.random.default_rng(1).uniform(size=(3, 20))
     gain[::3], superior = 0, np.arange(20) < 10
     table = np.array([[0.5, 0.9, 10], [0.8, 0.9, 2]])
-    found = Centres(table=jnp.asarray(table)).adapted(superior, F, CR, jnp.asarray(scale * gain)).table
+    found = (
+        Centres(table=jnp.asarray(table)).adapted(superior, F, CR, jnp.asarray(scale * gain)).table
+    )
     for row, group in enumerate([~superior, superior]):
         n, past = np.count_nonzero(gain[group]), table[row, 2]
         means = np.average([F[group], CR[group]], axis=1, weights=gain[group] ** 2)
         centres = (past * table[row, :2] + n * means) / (past + n)
         np.testing.assert_allclose(found[row], [*centres, 0.9 * past if n <= past else n])
-    np.testing.assert_array_equal(Centres(table=jnp.asarray(table)).adapted(superior, F, CR, 0 * gain).table, table)
+    np.testing.assert_array_equal(
+        Centres(table=jnp.asarray(table)).adapted(superior, F, CR, 0 * gain).table, table
+    )
 
 
 def test_pbest_crossover_takes_its_mates_from_the_best(state):
@@ -78,7 +89,12 @@ def test_pbest_crossover_takes_its_mates_from_the_best(state):
 def test_success_history_draws_and_means():
     F = np.asarray(cauchy_scale(random(), jnp.full(20_000, 0.3)))
     law = stats.cauchy(0.3, 0.1)
-    assert stats.kstest(F[F < 1], lambda f: (law.cdf(f) - law.cdf(0)) / (law.cdf(1) - law.cdf(0))).pvalue > 1e-3
+    assert (
+        stats.kstest(
+            F[F < 1], lambda f: (law.cdf(f) - law.cdf(0)) / (law.cdf(1) - law.cdf(0))
+        ).pvalue
+        > 1e-3
+    )
     gain, F, CR = np.random.default_rng(0).uniform(size=(3, 9))
     expected = [gain @ F**2 / (gain @ F), gain @ CR**2 / (gain @ CR), gain @ CR / gain.sum()]
     np.testing.assert_allclose(success_means(*map(jnp.asarray, (gain, F, CR)))[1:], expected)
@@ -94,7 +110,10 @@ def test_the_archive_fills_and_then_replaces(state):
 
 
 def test_eigenbasis_crossover_commutes_with_a_rotation():
-    turn, mask = stats.ortho_group.rvs(3, random_state=0), np.random.default_rng(0).uniform(size=X.shape) < 0.5
+    turn, mask = (
+        stats.ortho_group.rvs(3, random_state=0),
+        np.random.default_rng(0).uniform(size=X.shape) < 0.5,
+    )
 
     def crossed(points):
         state = state_with(points).replace(step=jnp.int32(2))
@@ -111,8 +130,13 @@ def test_mamdani_gives_the_true_centroid(inputs):
     grid = np.linspace(0, 2, 20_001)
     first, second = bell(inputs[0], (0.05, 0.5, 0.9), 0.25), bell(inputs[1], (0.01, 0.5, 0.9), 0.35)
     outputs, table = bell(grid, (0.3, 0.6, 0.9), 0.5), [[0, 1, 2], [1, 1, 2], [2, 2, 2]]
-    shape = np.max([np.minimum(min(first[a], second[b]), outputs[table[a][b]]) for a, b in np.ndindex(3, 3)], axis=0)
-    assert CONTROLLERS["F"](*map(jnp.asarray, inputs)) == pytest.approx(grid @ shape / shape.sum(), abs=1e-4)
+    shape = np.max(
+        [np.minimum(min(first[a], second[b]), outputs[table[a][b]]) for a, b in np.ndindex(3, 3)],
+        axis=0,
+    )
+    assert CONTROLLERS["F"](*map(jnp.asarray, inputs)) == pytest.approx(
+        grid @ shape / shape.sum(), abs=1e-4
+    )
 
 
 def test_reflection_goes_through_the_centroid(state):
@@ -120,7 +144,9 @@ def test_reflection_goes_through_the_centroid(state):
     points = X[rows][np.argsort((X[rows] ** 2).sum(axis=1))]
     centroid = points[:3].mean(axis=0)
     assert len(set(rows)) == 4
-    np.testing.assert_allclose(simplex.reflect(state, rows, 1.5)[0], centroid + 1.5 * (centroid - points[3]))
+    np.testing.assert_allclose(
+        simplex.reflect(state, rows, 1.5)[0], centroid + 1.5 * (centroid - points[3])
+    )
 
 
 def test_genetic_operators(state):
@@ -129,8 +155,15 @@ def test_genetic_operators(state):
     counts = np.bincount(genetic.roulette(random(), weights, 30_000))
     assert stats.chisquare(counts, 30_000 * weights / weights.sum()).pvalue > 1e-3
     better, worse = jnp.ones((20, 3)), jnp.zeros((20, 3))
-    simple, blend, beyond = (genetic.recombine(kind, state, random(), better, worse) for kind in genetic.GA_CROSSOVERS)
+    simple, blend, beyond = (
+        genetic.recombine(kind, state, random(), better, worse) for kind in genetic.GA_CROSSOVERS
+    )
     assert (np.abs(np.diff(simple)).sum(axis=1) == 1).all()
     assert ((blend > 0) & (blend < 1)).all() and ((beyond > 1) & (beyond < 2)).all()
-    one, some, every = ((genetic.perturb(kind, state, random(), worse) != 0).sum(axis=1) for kind in genetic.GA_MUTATIONS)
-    assert set(one.tolist()) == {1} and set(some.tolist()) == {1, 2, 3} and set(every.tolist()) == {3}
+    one, some, every = (
+        (genetic.perturb(kind, state, random(), worse) != 0).sum(axis=1)
+        for kind in genetic.GA_MUTATIONS
+    )
+    assert (
+        set(one.tolist()) == {1} and set(some.tolist()) == {1, 2, 3} and set(every.tolist()) == {3}
+    )

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, FIXTURES, bowl, finish, python
 
 import jaxgde
+from helpers import BOX, FIXTURES, bowl, finish, python
 from jaxgde import Status, minimize, solve
 from jaxgde.core.loop import Search
 from jaxgde.optimize import driver
@@ -14,28 +14,46 @@ from jaxgde.optimize.setup import make_search
 
 
 def test_run_k_depends_only_on_the_seed_and_k():
-    one, three, many = (minimize(bowl, BOX, runs=runs, generations=20, seed=5) for runs in (None, 3, 7))
+    one, three, many = (
+        minimize(bowl, BOX, runs=runs, generations=20, seed=5) for runs in (None, 3, 7)
+    )
     assert one.x.shape == (3,) and many.x.shape == (7, 3) and many.history.shape == (7, 21)
     np.testing.assert_allclose(many.x[:3], three.x, rtol=1e-9)
     np.testing.assert_allclose(many.x[0], one.x, rtol=1e-9)
-    np.testing.assert_array_equal(minimize(bowl, BOX, generations=20, seed=jax.random.key(5)).x, one.x)
+    np.testing.assert_array_equal(
+        minimize(bowl, BOX, generations=20, seed=jax.random.key(5)).x, one.x
+    )
     assert len(set(many.fun)) == 7 and many.best().fun == many.fun.min()
 
 
 def test_new_numbers_and_new_data_compile_nothing(compilations):
     minimize(bowl, BOX, jaxgde.GDE(), runs=2, generations=5, args=(np.zeros(3),))
     compilations.clear()
-    moved = minimize(bowl, [(-9, 9)] * 3, jaxgde.GDE(F=1, CR=0.5), runs=2, generations=90, seed=1, args=(np.arange(3.0),))
+    moved = minimize(
+        bowl,
+        [(-9, 9)] * 3,
+        jaxgde.GDE(F=1, CR=0.5),
+        runs=2,
+        generations=90,
+        seed=1,
+        args=(np.arange(3.0),),
+    )
     assert not compilations
     np.testing.assert_allclose(moved.x, [[0, 1, 2]] * 2, atol=1e-4)
 
 
 def test_each_run_stops_by_itself_and_counts_no_more():
-    result = minimize(bowl, BOX, jaxgde.DE(pop_size=10, F=0.8), runs=8, generations=500, target=1e-3)
-    assert (result.status == Status.TARGET).all() and result.success.all() and len(set(result.nit)) > 1
+    result = minimize(
+        bowl, BOX, jaxgde.DE(pop_size=10, F=0.8), runs=8, generations=500, target=1e-3
+    )
+    assert (
+        (result.status == Status.TARGET).all() and result.success.all() and len(set(result.nit)) > 1
+    )
     np.testing.assert_array_equal(result.nfev, 10 * (result.nit + 1))
     np.testing.assert_array_equal((result.history <= 1e-3).argmax(axis=1), result.nit)
-    assert not minimize(bowl, BOX, jaxgde.DE(pop_size=10), runs=8, generations=2, target=-1).success.any()
+    assert not minimize(
+        bowl, BOX, jaxgde.DE(pop_size=10), runs=8, generations=2, target=-1
+    ).success.any()
     agreed = minimize(bowl, BOX, tol=1e-6)
     assert agreed.status == Status.CONVERGED and "tolerance" in agreed.message and agreed.fun < 1e-6
 
@@ -49,7 +67,11 @@ def test_maximize_keeps_the_users_sign():
 def test_a_million_generations_keep_a_short_history_on_the_smallest_program():
     smallest = jaxgde.DE(pop_size=3, mutation="best/1")
     result = minimize(bowl, [(-5, 5)], smallest, generations=1_000_000, dtype="float32")
-    assert result.nit == 1_000_000 and len(result.history) <= 512 and result.history_nfev[-1] == result.nfev
+    assert (
+        result.nit == 1_000_000
+        and len(result.history) <= 512
+        and result.history_nfev[-1] == result.nfev
+    )
 
 
 def test_fixed_variables_and_starting_points():
@@ -60,7 +82,11 @@ def test_fixed_variables_and_starting_points():
 
 
 def test_pytree_and_integer_variables_come_back_in_shape():
-    box = jaxgde.Box({"w": -5 * np.ones((2, 2)), "n": 0, "act": jnp.abs}, {"w": 5 * np.ones((2, 2)), "n": 9, "act": jnp.abs}, {"w": False, "n": True, "act": None})
+    box = jaxgde.Box(
+        {"w": -5 * np.ones((2, 2)), "n": 0, "act": jnp.abs},
+        {"w": 5 * np.ones((2, 2)), "n": 9, "act": jnp.abs},
+        {"w": False, "n": True, "act": None},
+    )
     result = minimize(lambda p: bowl(p["w"]) + p["act"](p["n"] - 3.4), box, runs=2, generations=150)
     assert result.x["n"].tolist() == [3, 3] and result.best().x["w"].shape == (2, 2)
     np.testing.assert_allclose(result.x["w"], np.ones((2, 2, 2)), atol=1e-4)
@@ -76,7 +102,9 @@ def test_solve_under_vmap_fits_many_data_sets_and_equals_minimize():
 
     result = fit(centres, jnp.array([0.5, 0.7]))
     np.testing.assert_allclose(result.x, centres, atol=0.01)
-    np.testing.assert_allclose(result.x[0], minimize(bowl, BOX, args=(centres[0],), generations=40).x, atol=1e-9)
+    np.testing.assert_allclose(
+        result.x[0], minimize(bowl, BOX, args=(centres[0],), generations=40).x, atol=1e-9
+    )
     with pytest.raises(TypeError, match=r"jaxgde\.solve"):
         jax.jit(lambda seed: minimize(bowl, BOX, seed=seed))(0)
 
@@ -98,8 +126,14 @@ def test_objectives_that_fail_say_why():
 
 def test_a_callback_sees_every_generation_and_can_stop(capsys):
     seen = []
-    result = minimize(bowl, BOX, runs=2, progress=True, callback=lambda r: seen.append(r.nit[0]) or r.nit[0] == 4)
-    assert seen == [1, 2, 3, 4] and (result.status == Status.CALLBACK).all() and (result.nfev == 500).all()
+    result = minimize(
+        bowl, BOX, runs=2, progress=True, callback=lambda r: seen.append(r.nit[0]) or r.nit[0] == 4
+    )
+    assert (
+        seen == [1, 2, 3, 4]
+        and (result.status == Status.CALLBACK).all()
+        and (result.nfev == 500).all()
+    )
     assert "%" in capsys.readouterr().err
 
 
@@ -114,7 +148,9 @@ def test_an_interrupted_search_resumes_exactly(tmp_path):
     seen = []
     resumed = minimize(bowl, BOX, callback=lambda r: seen.append(r.nit[0]), **settings)
     assert seen[0] == 10
-    np.testing.assert_array_equal(resumed.history, minimize(bowl, BOX, runs=3, generations=30).history)
+    np.testing.assert_array_equal(
+        resumed.history, minimize(bowl, BOX, runs=3, generations=30).history
+    )
     with pytest.raises(ValueError, match="seed was"):
         minimize(bowl, BOX, seed=1, **settings)
     with pytest.raises(ValueError, match="objective was"):
@@ -128,7 +164,9 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     copy = tmp_path / "run.npz"
     copy.write_bytes((FIXTURES / "checkpoint-v1.npz").read_bytes())
     seen, settings = [], {"algorithm": jaxgde.GDE(pop_size=8), "generations": 12}
-    resumed = minimize(bowl, BOX, checkpoint=copy, callback=lambda r: seen.append(r.nit), **settings)
+    resumed = minimize(
+        bowl, BOX, checkpoint=copy, callback=lambda r: seen.append(r.nit), **settings
+    )
     assert seen[0] == 6
     np.testing.assert_allclose(resumed.history, minimize(bowl, BOX, **settings).history, rtol=1e-9)
 
@@ -136,8 +174,13 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
 def test_a_chunk_donates_its_buffers_and_moves_no_data():
     search = make_search(bowl, BOX, algorithm="gde", seed=0, dtype=np.dtype(float), generations=9)
     search, number, until = jax.device_put((search, np.uint32(0), np.int32(5)))
-    run, chunk = driver.program(Search.begin, False)(search, number), driver.program(driver._chunk, False)
-    assert not re.search("callback|infeed|outfeed|stablehlo.(send|recv)", chunk.lower(search, run, until).as_text())
+    run, chunk = (
+        driver.program(Search.begin, False)(search, number),
+        driver.program(driver._chunk, False),
+    )
+    assert not re.search(
+        "callback|infeed|outfeed|stablehlo.(send|recv)", chunk.lower(search, run, until).as_text()
+    )
     with jax.transfer_guard("disallow"):
         later, _ = chunk(search, run, until)
     assert run.state.population.is_deleted() and later.state.step == 5

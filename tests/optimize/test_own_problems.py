@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, bowl
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxgde
+from helpers import BOX, bowl
 from jaxgde import HostObjective, Status, minimize
 from jaxgde.optimize.objective import feasibility_score
 
@@ -22,7 +22,9 @@ from jaxgde.optimize.objective import feasibility_score
     ],
 )
 def test_constraints(constraints, optimum):
-    result = minimize(bowl, BOX, jaxgde.DE(pop_size=30, F=0.7), constraints=constraints, generations=400)
+    result = minimize(
+        bowl, BOX, jaxgde.DE(pop_size=30, F=0.7), constraints=constraints, generations=400
+    )
     assert result.success and result.violation == 0 and result.fun == pytest.approx(bowl(result.x))
     np.testing.assert_allclose(result.x, optimum, atol=0.02)
 
@@ -30,7 +32,9 @@ def test_constraints(constraints, optimum):
 def test_an_infeasible_problem_reports_its_least_violation():
     result = minimize(bowl, BOX, constraints=lambda x: 7 - x[0], generations=100)
     assert result.status == Status.INFEASIBLE and not result.success
-    assert result.violation == pytest.approx(2, abs=1e-3) and result.fun == pytest.approx(bowl(result.x))
+    assert result.violation == pytest.approx(2, abs=1e-3) and result.fun == pytest.approx(
+        bowl(result.x)
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -61,7 +65,9 @@ def test_polish_helps_within_the_box_and_the_budget():
 
     for fun in (watched, HostObjective(on_host)):
         seen.clear()
-        result = minimize(fun, BOX, jaxgde.DE(pop_size=200), max_evals=1200, polish=True, dtype="float32")
+        result = minimize(
+            fun, BOX, jaxgde.DE(pop_size=200), max_evals=1200, polish=True, dtype="float32"
+        )
         assert len(seen) == result.nfev <= 1200 and np.abs(seen).max() <= 5
         assert result.fun == pytest.approx(16, abs=0.01) and result.history[-1] == result.fun
 
@@ -70,7 +76,9 @@ def test_polish_never_makes_a_result_worse():
     def rough(x):
         return jnp.sum(jnp.sqrt(jnp.abs(x)) + jnp.floor(3 * x) ** 2)
 
-    plain, polished = (minimize(rough, BOX, runs=6, generations=15, polish=on) for on in (False, True))
+    plain, polished = (
+        minimize(rough, BOX, runs=6, generations=15, polish=on) for on in (False, True)
+    )
     assert (polished.fun <= plain.fun).all()
     np.testing.assert_allclose(polished.fun, jax.vmap(rough)(polished.x))
 
@@ -82,11 +90,18 @@ def test_host_objectives_give_the_traced_run():
     settings = {"bounds": BOX, "args": (2.0,), "generations": 10, "runs": 2}
     expected = minimize(bowl, **settings).x
     for options in ({}, {"vectorized": True}, {"workers": map}):
-        np.testing.assert_allclose(minimize(HostObjective(plain, **options), **settings).x, expected, rtol=1e-9)
+        np.testing.assert_allclose(
+            minimize(HostObjective(plain, **options), **settings).x, expected, rtol=1e-9
+        )
     traced = jaxgde.solve(HostObjective(plain), **settings, dtype="float32")
     np.testing.assert_allclose(traced.x, np.full((2, 3), 2), atol=0.5)
 
 
 def test_workers_are_other_processes():
     here = os.getpid()
-    assert minimize(HostObjective(lambda x: float(os.getpid() == here), workers=2), BOX, generations=1).fun == 0
+    assert (
+        minimize(
+            HostObjective(lambda x: float(os.getpid() == here), workers=2), BOX, generations=1
+        ).fun
+        == 0
+    )

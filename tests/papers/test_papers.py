@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, shared
 
+from helpers import cli, shared
 from jaxgde import Study, data
 from jaxgde.papers import nist, thesis, thesis_fuzzy, verdicts
 from jaxgde.papers.catalogue import EXPERIMENTS, experiment
@@ -28,22 +28,44 @@ def test_the_verdict_rule():
     class Ours:
         def summary(self):
             medians = [3.0, 3.0, 3.0, 1e-21, -0.5, 1.0]
-            return pd.DataFrame({"problem": list("abcdef"), "dim": 1, "algorithm": "x", "median": medians}).assign(mean=0, best=0, worst=0)
+            return pd.DataFrame(
+                {"problem": list("abcdef"), "dim": 1, "algorithm": "x", "median": medians}
+            ).assign(mean=0, best=0, worst=0)
 
-    figures = pd.DataFrame({"problem": list("abcde"), "mean": [1, 1, 1, 0, -1], "worst": [3, 2.9, None, 0, None], "std": [0, 9, 1, 0, 0]})
-    assert verdicts.compare(Ours(), figures)["verdict"].tolist() == ["reproduced", "missed", "reproduced", "reproduced", "missed", ""]
-    np.testing.assert_allclose(nist.digits(np.array([2e-4, np.inf, 1e-22]), np.array([2, 2, 1e-25])), [4, 0, 11])
+    figures = pd.DataFrame(
+        {
+            "problem": list("abcde"),
+            "mean": [1, 1, 1, 0, -1],
+            "worst": [3, 2.9, None, 0, None],
+            "std": [0, 9, 1, 0, 0],
+        }
+    )
+    assert verdicts.compare(Ours(), figures)["verdict"].tolist() == [
+        "reproduced",
+        "missed",
+        "reproduced",
+        "reproduced",
+        "missed",
+        "",
+    ]
+    np.testing.assert_allclose(
+        nist.digits(np.array([2e-4, np.inf, 1e-22]), np.array([2, 2, 1e-25])), [4, 0, 11]
+    )
 
 
 def test_the_fuzzy_examples_have_the_thesis_splits():
-    sizes = [tuple(len(part) for part in example.split(0)[1::2]) for example in thesis_fuzzy.examples()]
+    sizes = [
+        tuple(len(part) for part in example.split(0)[1::2]) for example in thesis_fuzzy.examples()
+    ]
     assert sizes == [(60, 100), (500, 500), (314, 78), (297, 300)]
     with pytest.warns(UserWarning, match="--data"):
         thesis_fuzzy.plan("thesis-fuzzy", None)
 
 
 def test_the_oil_example_reads_its_file():
-    assert len(thesis_fuzzy.examples(shared("data/reference-only/oil_price.csv"))[3].split(0)[3]) == 64
+    assert (
+        len(thesis_fuzzy.examples(shared("data/reference-only/oil_price.csv"))[3].split(0)[3]) == 64
+    )
 
 
 def test_the_series_obey_their_equations():
@@ -52,5 +74,7 @@ def test_the_series_obey_their_equations():
     np.testing.assert_allclose(x[:17], 1.2 * np.exp(-0.1 * np.arange(17)), rtol=1e-8)
     t = np.arange(100, 398)
     slopes = (8 * (x[t + 1] - x[t - 1]) - x[t + 2] + x[t - 2]) / 12
-    np.testing.assert_allclose(slopes, 0.2 * x[t - 17] / (1 + x[t - 17] ** 10) - 0.1 * x[t], atol=1e-3)
+    np.testing.assert_allclose(
+        slopes, 0.2 * x[t - 17] / (1 + x[t - 17] ** 10) - 0.1 * x[t], atol=1e-3
+    )
     assert [part.tolist() for part in data.lagged(range(5), [3, 1])] == [[[0, 2], [1, 3]], [3, 4]]

@@ -13,12 +13,18 @@ def wall(x, start):
 
 def penalized_1(x):
     y = 1 + (x + 1) / 4
-    chain = sum((y[i] - 1) ** 2 * (1 + 10 * np.sin(np.pi * y[i + 1]) ** 2) for i in range(len(x) - 1))
-    return np.pi / len(x) * (10 * np.sin(np.pi * y[0]) ** 2 + chain + (y[-1] - 1) ** 2) + wall(x, 10)
+    chain = sum(
+        (y[i] - 1) ** 2 * (1 + 10 * np.sin(np.pi * y[i + 1]) ** 2) for i in range(len(x) - 1)
+    )
+    return np.pi / len(x) * (10 * np.sin(np.pi * y[0]) ** 2 + chain + (y[-1] - 1) ** 2) + wall(
+        x, 10
+    )
 
 
 def penalized_2(x):
-    chain = sum((x[i] - 1) ** 2 * (1 + np.sin(3 * np.pi * x[i + 1]) ** 2) for i in range(len(x) - 1))
+    chain = sum(
+        (x[i] - 1) ** 2 * (1 + np.sin(3 * np.pi * x[i + 1]) ** 2) for i in range(len(x) - 1)
+    )
     ends = np.sin(3 * np.pi * x[0]) ** 2 + (x[-1] - 1) ** 2 * (1 + np.sin(2 * np.pi * x[-1]) ** 2)
     return (chain + ends) / 10 + wall(x, 5)
 
@@ -34,7 +40,9 @@ PLAIN = [
     optimize.rosen,
     lambda x: 13 * 418.98288727243369 - x @ np.sin(np.sqrt(abs(x))),
     lambda x: (x**2 - 10 * np.cos(2 * np.pi * x) + 10).sum(),
-    lambda x: 20 + np.e - 20 * np.exp(-0.2 * np.sqrt(x @ x / 13)) - np.exp(np.cos(2 * np.pi * x).mean()),
+    lambda x: (
+        20 + np.e - 20 * np.exp(-0.2 * np.sqrt(x @ x / 13)) - np.exp(np.cos(2 * np.pi * x).mean())
+    ),
     lambda x: x @ x / 4000 - np.cos(x / np.sqrt(I)).prod() + 1,
     penalized_1,
     penalized_2,
@@ -46,7 +54,9 @@ def test_the_thesis_functions_match_plain_numpy(number):
     problem = problems.get(f"f{number}", 13)
     points = np.random.default_rng(0).uniform(problem.bounds.lower, problem.bounds.upper, (20, 13))
     points[10:] /= 100
-    np.testing.assert_allclose(jax.jit(jax.vmap(problem))(points), list(map(PLAIN[number - 1], points)), rtol=1e-11)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(problem))(points), list(map(PLAIN[number - 1], points)), rtol=1e-11
+    )
 
 
 @pytest.mark.parametrize("name", CLASSIC)
@@ -70,7 +80,9 @@ def test_noise_comes_from_the_runs_key():
 def test_nist_certified_values(name):
     problem = problems.get(name)
     assert jax.jit(problem)(problem.x_opt) == pytest.approx(problem.optimum, rel=1e-9, abs=1e-20)
-    assert (problem.bounds.lower <= problem.x_opt).all() and (problem.x_opt <= problem.bounds.upper).all()
+    assert (problem.bounds.lower <= problem.x_opt).all() and (
+        problem.x_opt <= problem.bounds.upper
+    ).all()
 
 
 def test_bbob_instances_share_a_function_and_keep_their_optimum():

@@ -5,6 +5,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+
 from helpers import finish, python
 
 PLAN = 'runs = 1500\ngenerations = 60\nalgorithms = ["de"]\nproblems = [{name = "rastrigin", dim = 8}]\n'

@@ -8,9 +8,9 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BOX, FIXTURES, bowl
 
 import jaxgde
+from helpers import BOX, FIXTURES, bowl
 from jaxgde import Problem, Study
 from jaxgde.study import Results, plots
 from jaxgde.study.cells import SearchJob
@@ -24,17 +24,25 @@ def study(algorithms=("gde", "de"), problems=("sphere",), runs=4, **options):
 @pytest.fixture
 def computed(monkeypatch):
     stretches, compute = [], SearchJob.compute
-    monkeypatch.setattr(SearchJob, "compute", lambda job, runs, report: stretches.append(runs) or compute(job, runs, report))
+    monkeypatch.setattr(
+        SearchJob,
+        "compute",
+        lambda job, runs, report: stretches.append(runs) or compute(job, runs, report),
+    )
     return stretches
 
 
 def test_a_cell_is_minimize_and_its_summary_is_right():
     results = study(generations=60).run()
     direct = jaxgde.minimize(jaxgde.problems.get("sphere", 3), runs=4, generations=60)
-    np.testing.assert_allclose(results.arrays("gde", "sphere")["history"], direct.history, rtol=1e-9)
+    np.testing.assert_allclose(
+        results.arrays("gde", "sphere")["history"], direct.history, rtol=1e-9
+    )
     for precision in (1e-2, 3e-3):
         row = results.summary(precision).iloc[0]
-        assert row["success"] == 1 and row["ert"] == np.mean(100 * (1 + (direct.history <= precision).argmax(axis=1)))
+        assert row["success"] == 1 and row["ert"] == np.mean(
+            100 * (1 + (direct.history <= precision).argmax(axis=1))
+        )
     assert row["std"] == pytest.approx(direct.fun.std(ddof=1), abs=0)
 
 
@@ -63,7 +71,10 @@ def test_a_changed_setting_never_mixes_with_old_results(tmp_path, computed):
 
 def test_a_function_from_a_file_is_computed_again_when_edited(tmp_path):
     plan = tmp_path / "plan.toml"
-    plan.write_text('runs = 2\ngenerations = 5\nalgorithms = ["de"]\n[[problems]]\nfunction = "model.py:loss"\nbounds = [0, 1]\ndim = 2\nhost = true\n')
+    plan.write_text(
+        'runs = 2\ngenerations = 5\nalgorithms = ["de"]\n[[problems]]\n'
+        'function = "model.py:loss"\nbounds = [0, 1]\ndim = 2\nhost = true\n'
+    )
     (tmp_path / "model.py").write_text("LEVEL = 1\ndef loss(x):\n    return LEVEL\n")
     assert Study.from_toml(plan).run(tmp_path).frame["fun"].tolist() == [1, 1]
     (tmp_path / "model.py").write_text("LEVEL = 2\ndef loss(x):\n    return LEVEL\n")
@@ -75,7 +86,11 @@ def test_a_sweep_compiles_once(compilations):
     study(["de"]).run()
     compilations.clear()
     results = study([{"name": "de", "F": [0.4, 0.9], "CR": [0.1, 1]}]).run()
-    assert not compilations and results.algorithms[1] == "de(F=0.4, CR=1)" and results.table().nunique(axis=1).item() == 4
+    assert (
+        not compilations
+        and results.algorithms[1] == "de(F=0.4, CR=1)"
+        and results.table().nunique(axis=1).item() == 4
+    )
 
 
 def test_damage_and_a_full_disk_lose_no_finished_cell(tmp_path, monkeypatch, computed):
@@ -93,7 +108,10 @@ def test_damage_and_a_full_disk_lose_no_finished_cell(tmp_path, monkeypatch, com
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space.*Nothing already saved is lost"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(OSError, match=r"No space.*Nothing already saved is lost"),
+    ):
         patch.setattr(os, "fsync", full)
         study(runs=5).run(tmp_path)
     pd.testing.assert_frame_equal(Results.load(tmp_path).frame, whole)
@@ -103,10 +121,16 @@ def test_damage_and_a_full_disk_lose_no_finished_cell(tmp_path, monkeypatch, com
     ("plan", "message"),
     [
         ('algorithms = ["gde"]\nproblems = ["f1"]\ngeneratons = 5', "Did you mean 'generations'"),
-        ('algorithms = [{name = "gde", popsize = 5}]\nproblems = ["f1"]', "Did you mean 'pop_size'"),
+        (
+            'algorithms = [{name = "gde", popsize = 5}]\nproblems = ["f1"]',
+            "Did you mean 'pop_size'",
+        ),
         ('algorithms = ["gde", "gde"]\nproblems = ["f1"]', "appears 2 times"),
         ('algorithms = ["gde"]\nproblems = ["f1", {name = "f2", dimm = 3}]', "Did you mean 'dim'"),
-        ('algorithms = ["gde"]\nproblems = [{function = "no.py:f", bounds = [[0, 1]]}]', "file that exists"),
+        (
+            'algorithms = ["gde"]\nproblems = [{function = "no.py:f", bounds = [[0, 1]]}]',
+            "file that exists",
+        ),
         ('algorithms = ["gde"]', "has no problems"),
         ("algorithms = [", "not valid TOML"),
     ],
@@ -121,8 +145,16 @@ def test_training_methods_compete_on_a_table(tmp_path):
     x = np.linspace(0, 1, 60)
     pd.DataFrame({"x": x, "y": x**2}).to_csv(tmp_path / "t.csv", index=False)
     problem = {"data": "t.csv", "target": "y", "rules": 2, "folds": 2}
-    results = Study([{"name": "adam", "learning_rate": [0.05, 1e-6]}], [problem], 3, generations=500, folder=tmp_path).run()
-    assert results.table().iloc[0, 0] < 0.02 < results.table().iloc[0, 1] and len(results.frame) == 6
+    results = Study(
+        [{"name": "adam", "learning_rate": [0.05, 1e-6]}],
+        [problem],
+        3,
+        generations=500,
+        folder=tmp_path,
+    ).run()
+    assert (
+        results.table().iloc[0, 0] < 0.02 < results.table().iloc[0, 1] and len(results.frame) == 6
+    )
 
 
 def test_a_report_with_a_failing_cell_and_hostile_names(tmp_path):
@@ -130,26 +162,47 @@ def test_a_report_with_a_failing_cell_and_hostile_names(tmp_path):
         raise RuntimeError("<script>")
 
     names = ["<b>a_b & c</b> $x^", "=1+1"]
-    problems = [Problem(names[0], bowl, BOX, 0.0), Problem(names[1], bowl, BOX), Problem("bad", broken, BOX)]
+    problems = [
+        Problem(names[0], bowl, BOX, 0.0),
+        Problem(names[1], bowl, BOX),
+        Problem("bad", broken, BOX),
+    ]
     with pytest.warns(StudyWarning, match="RuntimeError"):
         results = study(["gde", {"name": "de", "label": "_[de]"}], problems).run(tmp_path)
     stored = pd.read_csv(tmp_path / "results.csv")
     assert stored["problem"].unique().tolist() == [names[0], "'=1+1", "bad"]
     assert stored["status"].value_counts().to_dict() == {"generations": 16, "failed": 8}
     page = Results.load(tmp_path).report().read_text()
-    assert "&lt;b&gt;a_b &amp; c" in page and "<script>" not in page and "<b>a_b" not in page and "http" not in page.split("base64")[0]
+    assert (
+        "&lt;b&gt;a_b &amp; c" in page
+        and "<script>" not in page
+        and "<b>a_b" not in page
+        and "http" not in page.split("base64")[0]
+    )
     assert len(list(tmp_path.glob("figures/*.pdf"))) == page.count("<img") == 5
     assert r"\textless{}b\textgreater{}a\_b \& c" in (tmp_path / "tables/summary.tex").read_text()
     assert "\n=" not in (tmp_path / "tables/summary.csv").read_text()
     with zipfile.ZipFile(tmp_path / "iohanalyzer.zip") as archive:
         index = json.loads(archive.read("1-gde/IOHprofiler_f2_1-1.json"))["scenarios"][0]
-        assert archive.read("1-gde/" + index["path"]).count(b"evaluations raw_y") == len(index["runs"]) == 4
+        assert (
+            archive.read("1-gde/" + index["path"]).count(b"evaluations raw_y")
+            == len(index["runs"])
+            == 4
+        )
     assert index["runs"][0]["best"]["y"] == results.arrays("gde", "=1+1")["fun"][0]
     if shutil.which("pdflatex"):
         inputs = "".join(rf"\input{{tables/{path.name}}}" for path in tmp_path.glob("tables/*.tex"))
-        source = rf"\documentclass{{article}}\usepackage{{booktabs,longtable}}\begin{{document}}{inputs}\end{{document}}"
+        source = (
+            r"\documentclass{article}\usepackage{booktabs,longtable}"
+            r"\begin{document}" + inputs + r"\end{document}"
+        )
         (tmp_path / "paper.tex").write_text(source)
-        subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, check=True, capture_output=True)
+        subprocess.run(
+            ["pdflatex", "-halt-on-error", "paper.tex"],
+            cwd=tmp_path,
+            check=True,
+            capture_output=True,
+        )
 
 
 def test_control_surfaces_draw():

@@ -1,0 +1,35 @@
+VENV ?= .venv
+PYTHON ?= python3
+PINS ?= constraints.txt
+BIN = $(VENV)/bin
+# Without bytecode, every subprocess of the tests would compile JAX's sources again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint bench docs notebooks
+
+demo: $(VENV)/installed-base
+	$(BIN)/jaxgde study examples/compare.toml --out results/compare
+
+test: lint
+	$(BIN)/pytest -q -n auto
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/mkdocs build --strict --quiet
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python bench/speed.py
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs serve
+
+notebooks: $(VENV)/installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+$(VENV)/installed-%: pyproject.toml $(PINS)
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --no-compile -c $(PINS) -e ".$(if $(filter base,$*),,[$*])"
+	touch $@

@@ -1,0 +1,29 @@
+site_name: jaxgde
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+            filters: ["!^_"]
+nav:
+  - index.md
+  - optimising.md
+  - choosing.md
+  - algorithms.md
+  - studies.md
+  - fuzzy.md
+  - tables.md
+  - papers.md
+  - performance.md
+  - reproducibility.md
+  - formats.md
+  - migrating.md
+  - architecture.md
+  - api.md
