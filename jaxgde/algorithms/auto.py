@@ -24,7 +24,7 @@ from jaxgde_kernels.ranking import argmin
 _EVOLVE, _REFINE, _WIDE, _LOCAL = range(4)
 _MOST_GAUSSIAN_DIM = 200
 _SMALL_ROWS = 24
-_EVALUATIONS_PER_MEMBER_AND_VARIABLE = 35
+_EVALUATIONS_PER_NUMBER = 35  # sizes the first phase: its budget over its members times variables
 # A phase ends when it trails the best so far by this many times its recent variation.
 _HOPELESS = 30
 # A wide phase has chosen its basin, and can go on small, when its steps are this share of the box.
@@ -94,9 +94,7 @@ class Auto(LSHADE):
             phase = jnp.where(old.phase == _EVOLVE, _REFINE, later).astype(np.int32)
         evaluations = self.share * state.budget.evaluations.astype(spent.dtype)
         sizes = [
-            jnp.minimum(
-                evaluations / (_EVALUATIONS_PER_MEMBER_AND_VARIABLE * dim), self._most_evolving
-            ),
+            jnp.minimum(evaluations / (_EVALUATIONS_PER_NUMBER * dim), self._most_evolving),
             _SMALL_ROWS,
             self.capacity,
             jnp.minimum(small * 2 ** rng.uniform(()), _SMALL_ROWS),

@@ -47,7 +47,7 @@ REGISTRY: dict[str, Algorithm] = {
     "mcrs": MCRS(),
     "evolutionary-search": EvolutionarySearch(),
     "competing-crs": CompetingCRS(),
-    "restarts": Restarts(),
+    "restarts": Restarts(algorithm=GDE()),
     "de": DE(),
     **{
         # Schemes that follow the best member need the larger F to keep their diversity.

@@ -84,7 +84,7 @@ class Algorithm(Node):
         If the population shrinks, so does the number of rows. Under `jit` it cannot: there, only
         the first `state.size` rows count.
         """
-        points = _ask(self, state)
+        points = _points(state)
         if state.live is not None and not is_traced(points):
             points = jnp.asarray(np.asarray(points)[: int(state.live)])
         return state.space.layout.unravel(points)
@@ -232,6 +232,13 @@ class Algorithm(Node):
         trials, notes = self.propose(state, state.random("propose"))
         return fence(jnp.where(state.starting, state.parents, trials)), notes
 
+    def asking(self, state: State) -> State:
+        """Store this step's trials, for an evaluation outside the program.
+
+        Making them a second time, in another program, could round them differently.
+        """
+        return state.replace(asked=self.trials(state))
+
     def advance(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
         """Apply `update`, and keep the books that all algorithms share."""
         usable = jnp.isfinite(fitness)
@@ -256,22 +263,18 @@ class Algorithm(Node):
 def _begin(
     algorithm: Algorithm, seed: Array, space: Space, budget: Budget, x0: Any, start: str
 ) -> State:
-    return algorithm.begin(run_key(seed, 0), space, budget, x0, start)
-
-
-def _for_state(algorithm: Algorithm, state: State) -> Algorithm:
-    return algorithm.replace(pop_size=len(state.fitness)).configured(state.space, None, None, None)
+    return algorithm.asking(algorithm.begin(run_key(seed, 0), space, budget, x0, start))
 
 
 @jax.jit
-def _ask(algorithm: Algorithm, state: State) -> Array:
-    return state.space.points(_for_state(algorithm, state).trials(state)[0])
+def _points(state: State) -> Array:
+    return state.space.points(state.asked[0])
 
 
 @jax.jit
 def _tell(algorithm: Algorithm, state: State, fitness: Array) -> State:
-    # Trials are a pure function of the state, so making them again spares the state from
-    # carrying them. Under one `jit` with `ask`, XLA makes them once.
-    algorithm = _for_state(algorithm, state)
-    trials, notes = algorithm.trials(state)
-    return algorithm.renewed(algorithm.advance(state, trials, fitness, notes))
+    sized = algorithm.replace(pop_size=len(state.fitness)).configured(state.space, None, None, None)
+    trials, notes = state.asked
+    return sized.asking(
+        sized.renewed(sized.advance(state.replace(asked=None), trials, fitness, notes))
+    )

@@ -22,12 +22,12 @@ MAX_RUN_MEMORY = 2**34
 _POPULATION_COPIES = 6
 # On a CPU, a step over fewer numbers than this is dominated by the cost of calling its kernels.
 _CPU_STEP_NUMBERS = 512
+# Do not add xla_cpu_copy_insertion_use_region_analysis: it overwrites parents that are still read.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Keep the kernels' fences through fusion.
     "xla_disable_hlo_passes": "cse_barrier_expander",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_copy_insertion_use_region_analysis": True,
     # Handing a sum to a library would stop it from fusing with the objective's terms.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }

@@ -70,11 +70,14 @@ class Search(Node):
             hits=None if self.levels is None else jnp.zeros(len(self.levels), state.nfev.dtype),
         )
 
-    def step(self, run: Run, scores: Scores | None = None) -> Run:
-        """Make one step. A caller that has evaluated `self.ask(run)` itself passes the scores."""
+    def step(self, run: Run) -> Run:
+        """Make trials, evaluate them, and go on from their scores."""
         trials, notes = self.algorithm.trials(run.state)
-        if scores is None:
-            scores = self.objective(run.state.space.points(trials), run.state)
+        scores = self.objective(run.state.space.points(trials), run.state)
+        return self.tell(run, trials, notes, scores)
+
+    def tell(self, run: Run, trials: Array, notes: Any, scores: Scores) -> Run:
+        """Finish a step whose trials have been evaluated."""
         state = self.algorithm.advance(run.state, trials, scores.score, notes)
         best = run.best
         if best is not None:
@@ -89,10 +92,6 @@ class Search(Node):
         if hits is not None and self.levels is not None:
             hits = jnp.where((hits == 0) & (state.best_fitness <= self.levels), state.nfev, hits)
         return Run(state=state, status=self._status(state), best=best, history=history, hits=hits)
-
-    def ask(self, run: Run) -> Array:
-        """Return the points that the next step evaluates."""
-        return run.state.space.points(self.algorithm.trials(run.state)[0])
 
     def advance(self, run: Run, until: Array | int) -> Run:
         """Step until the run stops or has made `until` steps in all."""

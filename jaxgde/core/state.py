@@ -52,6 +52,7 @@ class State(Node):
     step_key: Array
     space: Space
     budget: Budget
+    asked: Any = None  # between `ask` and `tell`: the trials and their notes
     one_by_one: bool = static()  # a step makes one trial, not one for every member
     source: str = static()
 

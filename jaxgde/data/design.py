@@ -36,7 +36,7 @@ class Design:
         features: Sequence[str] | None = None,
     ) -> tuple["Design", pd.DataFrame, pd.DataFrame, list[str]]:
         """Choose the inputs. Return the design, its complete rows' inputs and targets, and notes."""
-        notes, numeric = [], [name for name, kind in table.kinds.items() if kind == "number"]
+        notes, numeric = [], table.numeric_columns()
         wanted = [targets] if isinstance(targets, str | int) else targets or table.outputs
         if not wanted:
             if not numeric:

@@ -102,7 +102,8 @@ def _find_start(
             len(own) == len(numeric) and all(cell and cell.lower() in MISSING for cell in own)
         )
         dated = any(looks_like_date(cell) for cell in cells[:1])
-        return (some or dated) and 2 * fitting > len(numeric) and not _is_comment(cells)
+        enough = 2 * fitting + (len(cells) == width and all(cells)) > len(numeric)
+        return (some or dated) and enough and not _is_comment(cells)
 
     start = next((k for k, (_, cells) in enumerate(rows) if is_data(cells)), None)
     if start is None:

@@ -57,6 +57,11 @@ class Table:
             raise ValueError(self.doubts[matches[0]])
         return matches[0]
 
+    def numeric_columns(self) -> list[str]:
+        """Return the columns that hold at least one number."""
+        filled = self.frame.notna().any()
+        return [name for name, kind in self.kinds.items() if kind == "number" and filled[name]]
+
     def numbers(self, name: str | int, flag: str) -> pd.Series:
         """Return a column that must hold numbers."""
         column = self.frame[self.find(name, flag)]

@@ -13,7 +13,7 @@ _TIME_NAME = re.compile(r"t|time|year|day|date|period|timestamp")
 
 def series(table: Table, column: str | None, flatten: bool, notes: list[str]) -> pd.Series:
     """Return the chosen column, by default the last of numbers; or all cells, line by line."""
-    numeric = [name for name, kind in table.kinds.items() if kind == "number"]
+    numeric = table.numeric_columns()
     if flatten or (table.wrapped and column is None):
         cells = np.column_stack([table.numbers(name, "Column") for name in table.frame]).ravel()
         written = np.flatnonzero(table.text.to_numpy().ravel() != "")[-1] + 1

@@ -73,7 +73,9 @@ class Builder:
             unchanged, model = simpler.n_sets == model.n_sets, simpler
             if unchanged:
                 break
-        return self.optimised(self.without_idle_inputs(model), self.similarity_weight)
+        # A poor fit can make noise look useful, so inputs are judged again on the final model.
+        final = self.optimised(self.without_idle_inputs(model), self.similarity_weight)
+        return self.without_idle_inputs(final)
 
     def clustered(self, rules: int) -> TakagiSugeno:
         """Make one rule per fuzzy c-means cluster of inputs and outputs together."""
@@ -124,8 +126,8 @@ class Builder:
             count = np.count_nonzero(model.weights) + model.sets.size
             return self.y.size * math.log(error + 1e-20) + count * math.log(self.y.size)
 
-        inputs = np.ones(model.n_inputs, bool)
-        for index in range(model.n_inputs):
+        inputs = np.any(model.weights.reshape(model.n_rules, model.n_inputs + 1, -1), (0, 2))[1:]
+        for index in np.flatnonzero(inputs):
             fewer = inputs & (np.arange(len(inputs)) != index)
             premises = tuple(
                 tuple(k for k in p if model.set_inputs[k] != index) for p in model.premises

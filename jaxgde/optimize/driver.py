@@ -29,12 +29,14 @@ def _finish(search: Search, run: Run) -> tuple[Result, Any]:
     return search.finish(run), run.hits
 
 
-def _ask(search: Search, run: Run) -> tuple[Any, Any]:
-    return search.ask(run), run.state.trial_count
+def _ask(search: Search, run: Run) -> tuple[Any, Any, Any]:
+    trials, notes = search.algorithm.trials(run.state)
+    return run.state.space.points(trials), run.state.trial_count, (trials, notes)
 
 
-def _tell(search: Search, run: Run, measured: Any) -> tuple[Run, Any, Any]:
-    run = search.renewed(search.step(run, search.objective.scores(*measured, run.state)))
+def _tell(search: Search, run: Run, made: Any, measured: Any) -> tuple[Run, Any, Any]:
+    scores = search.objective.scores(*measured, run.state)
+    run = search.renewed(search.tell(run, made[0], made[1], scores))
     return run, (run.status == 0, run.state.step, run.state.spent), _ask(search, run)
 
 
@@ -177,10 +179,10 @@ class Driver:
         asked = None
         while np.any(going) and step < until and not cancelled.is_set():
             if self.search.objective.on_host:
-                points, count = asked or self._call(_ask, device, run)
+                points, count, made = asked or self._call(_ask, device, run)
                 layout = self.search.space.layout
                 measured = self.search.objective.measure_eagerly(points, layout, count)
-                run, news, asked = self._call(_tell, device, run, measured)
+                run, news, asked = self._call(_tell, device, run, made, measured)
                 going, steps, spent = map(np.asarray, news)
             else:
                 started, length = time.perf_counter(), self.steps_per_chunk

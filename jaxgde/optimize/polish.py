@@ -83,10 +83,12 @@ def polish_on_host(search: Search, result: Result, allowance: int) -> Result:
         return seen[-1][0]
 
     if free.any():
+        bounds = Bounds(lower[free], upper[free])
+        # SciPy's default step would vanish in float32.
+        options = {"finite_diff_rel_step": float(np.finfo(lower.dtype).eps) ** 0.5}
         with contextlib.suppress(Spent), np.errstate(all="ignore"):
-            minimize(
-                loss, result.x[free], method="L-BFGS-B", bounds=Bounds(lower[free], upper[free])
-            )
+            start = result.x[free].astype(float)
+            minimize(loss, start, method="L-BFGS-B", jac="2-point", bounds=bounds, options=options)
     score, x = min(seen, key=lambda pair: pair[0], default=(np.inf, result.x))
     return _improved(search, result, x, np.asarray(score, x.dtype), len(seen))
 

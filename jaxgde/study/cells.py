@@ -1,6 +1,7 @@
 """One algorithm on one problem: the unit that a study computes, stores and compares."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -9,8 +10,10 @@ import numpy as np
 
 from jaxgde.core.loop import Search
 from jaxgde.optimize.driver import Driver
+from jaxgde.optimize.host import HostObjective
 from jaxgde.optimize.identity import describe, digest, settings
 from jaxgde.problems import Problem
+from jaxgde.study.plan import PLAN_MODULE_PREFIX
 
 #: The errors whose first hitting times are recorded: BBOB's 51 targets from 1e2 to 1e-8.
 LEVELS = 10.0 ** np.linspace(2, -8, 51)
@@ -55,17 +58,8 @@ class SearchJob:
         return max(BLOCK_RUNS, driver.lanes * len(driver.places))
 
     def settings(self) -> dict[str, Any]:
-        described = {**settings(self.search), "optimum": describe(self.optimum), "source": None}
-        fun = self.search.objective.function.callable
-        fun = getattr(fun, "fn", fun)
-        # Probing cannot see into a host objective, nor notice an edit that the probes miss.
-        if not getattr(fun, "__module__", "").startswith("jaxgde."):
-            described["source"] = getattr(fun, "__qualname__", type(fun).__qualname__)
-            with contextlib.suppress(OSError, TypeError):
-                from_file = fun.__module__.startswith("_") and fun.__module__ != "__main__"
-                lines = inspect.findsource(fun)[0] if from_file else inspect.getsourcelines(fun)[0]
-                described["source"] = digest("".join(lines).encode())
-        return described
+        source = _source(self.search.objective.function.callable)
+        return {**settings(self.search), "optimum": describe(self.optimum), "source": source}
 
     def warm_up(self, runs: range) -> None:
         Driver(self.search, runs, self.memory).warm_up()
@@ -78,3 +72,27 @@ class SearchJob:
         for name, path in result.paths.items():
             arrays[f"path:{name}"] = path[:, :length].astype(np.float32)
         return arrays if hits is None else {**arrays, "hits": hits}
+
+
+def _source(fun: Any) -> Any:
+    """Describe a user's code, since probing cannot see into a host objective or find every edit."""
+    if isinstance(fun, HostObjective):
+        return _source(fun.fn)
+    if isinstance(fun, functools.partial):
+        return [_source(fun.func), describe([fun.args, fun.keywords])]
+    module = getattr(fun, "__module__", None) or ""
+    if module.startswith("jaxgde."):
+        return None
+    code, held = describe(fun), []
+    with contextlib.suppress(OSError, TypeError):
+        from_plan = module.startswith(PLAN_MODULE_PREFIX)
+        lines = inspect.findsource(fun)[0] if from_plan else inspect.getsourcelines(fun)[0]
+        code = digest("".join(lines).encode())
+    with contextlib.suppress(TypeError, ValueError):
+        # Lists and dicts are left out: they are as likely to be logs as settings.
+        variables = inspect.getclosurevars(fun)
+        values = [*variables.nonlocals.values(), *variables.globals.values(), fun.__defaults__]
+        held = [
+            value for value in values if isinstance(value, int | float | str | tuple | np.ndarray)
+        ]
+    return [code, describe(held)]

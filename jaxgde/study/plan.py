@@ -17,6 +17,7 @@ from jaxgde.optimize.host import HostObjective
 from jaxgde.optimize.identity import describe, digest
 from jaxgde.problems import Problem
 
+PLAN_MODULE_PREFIX = "_jaxgde_plan_"
 _OVERRIDES = ("generations", "max_evals", "pop_size", "total_ss")
 _FUNCTION_KEYS = ("function", "bounds", "dim", "optimum", "host", "vectorized", "workers", "name")
 
@@ -128,7 +129,7 @@ def _load(reference: str, folder: Path) -> Any:
         )
     source = path.read_bytes()
     # Worker processes cannot import a module of this name, so they are sent its code instead.
-    spec = importlib.util.spec_from_file_location(f"_{path.stem}_{digest(source)}", path)
+    spec = importlib.util.spec_from_file_location(PLAN_MODULE_PREFIX + digest(source), path)
     assert spec is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     if str(path.parent) not in sys.path:

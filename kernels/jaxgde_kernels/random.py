@@ -50,6 +50,11 @@ def step_key(key: Array, step: Array, source: str) -> Array:
     return mix(mix(mix(mix(counters) + key) ^ key[::-1]) + key)
 
 
+@jax.jit(static_argnums=2)
+def _threefry(key: Array, draw: Array, shape: Shape) -> Array:
+    return jax.random.bits(as_key(fold(key, draw)), shape, np.uint32)
+
+
 def below(words: Array, limit: Array | int) -> Array:
     """Map words to integers in [0, limit): the high half of the 64-bit product."""
     bound = jnp.asarray(limit).astype(np.uint32)
@@ -76,7 +81,7 @@ class Random:
         """Draw 32-bit words."""
         self._draw += 1
         if self.source == "jax":
-            return jax.random.bits(as_key(fold(self.key, self._draw)), shape, np.uint32)
+            return fence(_threefry(self.key, np.uint32(self._draw), shape))
         words = hash_counters(self.key, self._draw, math.prod(shape))
         return (fence(words) if len(shape) > 1 else words).reshape(shape)
 

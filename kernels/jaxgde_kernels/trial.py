@@ -22,7 +22,7 @@ def column(per_member: Array | float) -> Array:
 def binomial_mask(rng: Random, rate: Array | float, shape: tuple[int, int], dim: int) -> Array:
     """Choose each coordinate with probability `rate`, and one of the first `dim` for certain."""
     forced = column(fence(rng.integers(dim, shape[:1])))
-    chosen = rng.chance(column(rate), shape)
+    chosen = rng.chance(column(jnp.asarray(rate, rng.dtype)), shape)
     return chosen | (lax.broadcasted_iota(np.int32, shape, 1) == forced)
 
 

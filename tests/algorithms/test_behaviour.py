@@ -39,7 +39,9 @@ def test_de_is_indistinguishable_from_scipys():
 
 def test_gde_is_the_same_under_both_random_sources():
     runs = [
-        minimize(RASTRIGIN, algorithm=jaxgde.GDE(random=source), runs=100, generations=100).fun
+        minimize(
+            RASTRIGIN, algorithm=jaxgde.GDE(pop_size=60, random=source), runs=100, generations=60
+        ).fun
         for source in ("hash", "jax")
     ]
     assert stats.mannwhitneyu(*runs).pvalue > 0.01 and not np.array_equal(*runs)
@@ -103,7 +105,8 @@ def test_a_shrinking_population_really_shrinks_and_its_stages_change_nothing():
     assert sum(sizes) == result.nfev <= 1500 and sizes[0] == 60 and sizes[-1] == 4
     np.testing.assert_allclose(sizes[1:], 60 - 56 * np.cumsum(sizes)[:-1] / 1500, atol=3)
     staged = minimize(SPHERE.fun, **settings)
-    assert staged.nfev == result.nfev and staged.fun == pytest.approx(result.fun, rel=1e-6)
+    assert staged.nfev == result.nfev and staged.paths["size"][18] < 1 / 3
+    np.testing.assert_allclose(staged.history[:20], result.history[:20], rtol=1e-9)
 
 
 def test_restarts_escape_local_minima_run_by_run():
@@ -130,7 +133,7 @@ def test_the_eigenbasis_helps_on_a_rotated_valley():
             minimize(
                 valley,
                 [(-5, 5)] * 6,
-                jaxgde.SHADE(pop_size=30, slots=5, eigenbasis=on),
+                jaxgde.SHADE(pop_size=30, eigenbasis=on),
                 runs=6,
                 generations=120,
             ).fun

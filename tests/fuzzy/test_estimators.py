@@ -60,7 +60,7 @@ def test_the_printed_rules_are_the_model(fitted):
         for formula in re.findall("force = (.*)", text)
     ]
     assert fitted.model_.strengths(row)[0] @ np.array(local) == pytest.approx(
-        fitted.model_(row), rel=1e-3
+        float(fitted.model_(row)), rel=1e-3
     )
 
 

@@ -58,8 +58,8 @@ def test_the_ridge_solution_is_that_of_a_gaussian_process():
     x, y, centres = X[:40], Y[:40, :1], np.array([[0.2, 0.3], [0.8, 0.6]])
     vector = np.r_[centres.ravel(), [np.log(0.7)] * 4, np.log([0.1, 2.0])]
     basis = expand("trigonometric", x)
-    score, table = Evidence(rows=make_rows(x, basis, y), active=np.ones(2)).solve(
-        jnp.asarray(vector), jnp.ones(2)
+    score, table = jax.jit(Evidence.solve)(
+        Evidence(rows=make_rows(x, basis, y), active=np.ones(2)), jnp.asarray(vector), jnp.ones(2)
     )
     model = FLFS.from_vector(np.ravel(table), 2, 2, "trigonometric", (1,))
     shares = np.asarray(model.strengths(x))
@@ -101,7 +101,7 @@ METHODS = [
     jaxgde.JDE(),
     "adam",
     "lbfgs",
-    optax.rmsprop(0.01),
+    optax.adamw(0.01),
 ]
 
 

@@ -109,6 +109,13 @@ def test_solve_under_vmap_fits_many_data_sets_and_equals_minimize():
         jax.jit(lambda seed: minimize(bowl, BOX, seed=seed))(0)
 
 
+@pytest.mark.parametrize("name", ["gde", "shade"])
+def test_the_tuned_compiler_options_change_no_result(name):
+    problem = jaxgde.problems.get("rastrigin", 30)
+    tuned, plain = (f(problem, algorithm=name, runs=2, generations=15) for f in (minimize, solve))
+    np.testing.assert_allclose(tuned.x, plain.x, atol=1e-4)
+
+
 def test_objectives_that_fail_say_why():
     def broken(x):
         raise KeyError("mine")

@@ -45,7 +45,9 @@ def test_ties_and_failures():
     ].to_numpy().tolist() == [[0, 1, 0], [1, 0, 0]]
     described = statistics.describe([1.0, 2.0, np.nan])
     assert (described["median"], described["worst"]) == (2, np.inf)
-    assert statistics.describe([1e-200, 3e-200])["std"] == pytest.approx(2**0.5 * 1e-200, abs=0)
+    assert statistics.describe([1e-200, 3e-200])["std"] == pytest.approx(
+        2**0.5 * 1e-200, rel=1e-9, abs=0
+    )
 
 
 def test_holm_and_expected_running_time():

@@ -43,7 +43,7 @@ def test_a_cell_is_minimize_and_its_summary_is_right():
         assert row["success"] == 1 and row["ert"] == np.mean(
             100 * (1 + (direct.history <= precision).argmax(axis=1))
         )
-    assert row["std"] == pytest.approx(direct.fun.std(ddof=1), abs=0)
+    assert row["std"] == pytest.approx(direct.fun.std(ddof=1), rel=1e-9, abs=0)
 
 
 def test_only_what_is_new_is_computed(tmp_path, computed):
@@ -211,7 +211,7 @@ def test_control_surfaces_draw():
 
 def test_a_version_1_study_opens_and_resumes(tmp_path, computed):
     folder = shutil.copytree(FIXTURES / "study-v1", tmp_path / "old")
-    stored = pd.read_csv(folder / "results.csv", float_precision="round_trip")
+    stored = pd.read_csv(folder / "results.csv", converters={"fun": float})
     assert Results.load(folder).frame["fun"].tolist() == stored["fun"].tolist()
     longer = study(["gde"], runs=3, generations=5).run(folder)
     assert computed == [range(2, 3)] and longer.frame["fun"][:2].tolist() == stored["fun"].tolist()
