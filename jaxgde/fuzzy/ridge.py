@@ -16,8 +16,8 @@ from jaxgde_kernels.linear import matmul
 _CENTRES, _WIDTHS = (-0.5, 1.5), (0.05, 10.0)
 # The prior of the premises, in the unit box.
 _CENTRE_DEVIATION = 0.3
-_TYPICAL_WIDTH = 0.7
-_LOG_WIDTH_DEVIATION = 0.7
+_TYPICAL_WIDTH = 1.0
+_LOG_WIDTH_DEVIATION = 0.4
 _LINEAR_RIDGE = 1e-4
 _LARGEST_RIDGE = 1e4
 

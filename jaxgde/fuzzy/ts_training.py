@@ -127,7 +127,7 @@ class Builder:
             return self.y.size * math.log(error + 1e-20) + count * math.log(self.y.size)
 
         inputs = np.any(model.weights.reshape(model.n_rules, model.n_inputs + 1, -1), (0, 2))[1:]
-        for index in np.flatnonzero(inputs):
+        for index in np.flatnonzero(inputs).tolist():
             fewer = inputs & (np.arange(len(inputs)) != index)
             premises = tuple(
                 tuple(k for k in p if model.set_inputs[k] != index) for p in model.premises

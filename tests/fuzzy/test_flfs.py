@@ -56,7 +56,7 @@ def test_gradients_match_finite_differences():
 
 def test_the_ridge_solution_is_that_of_a_gaussian_process():
     x, y, centres = X[:40], Y[:40, :1], np.array([[0.2, 0.3], [0.8, 0.6]])
-    vector = np.r_[centres.ravel(), [np.log(0.7)] * 4, np.log([0.1, 2.0])]
+    vector = np.r_[centres.ravel(), [0.0] * 4, np.log([0.1, 2.0])]
     basis = expand("trigonometric", x)
     score, table = jax.jit(Evidence.solve)(
         Evidence(rows=make_rows(x, basis, y), active=np.ones(2)), jnp.asarray(vector), jnp.ones(2)
