@@ -119,7 +119,8 @@ class Auto(LSHADE):
             return trials, (notes, jnp.zeros(shape, trials.dtype))
 
         def sample() -> Any:
-            steps = gaussian.steps(fence(rng.normal(shape)))
+            # A stream apart, so that these numbers are the same whether or not `evolve` is traced.
+            steps = gaussian.steps(fence(state.random("sample").normal(shape)))
             padding = (0, 0), (0, len(space.lower) - space.dim)
             unit = jnp.pad(gaussian.mean[None] + gaussian.sigma * steps, padding)
             trials = space.lower[None] + unit * (space.upper - space.lower)[None]

@@ -43,7 +43,8 @@ class CompetingCRS(CRS):
         rows = draw_members(state, rng, max(points, 4))
         simplex = rows[:points]
         invited = (kind == 2) & jnp.all(simplex != state.leader) & (np.arange(points) == 0)
-        factor = jnp.where(kind == 1, 1.5, 0.5) + jnp.where(kind == 1, 2, 1) * rng.uniform(())
+        reach = rng.uniform(())
+        factor = jnp.where(kind == 1, 1.5 + 2 * reach, 0.5 + reach)
         reflected = reflect(state, jnp.where(invited, state.leader, simplex), factor)
         best, worst = jnp.abs(state.fitness[state.leader]), jnp.abs(jnp.max(state.fitness))
         F = jnp.fmax(0.4, 1 - jnp.minimum(best, worst) / jnp.maximum(best, worst))

@@ -38,13 +38,20 @@ class JSO(LSHADE):
             rng, len(state.fitness)
         )
         F, CR = cauchy_scale(rng, F), gaussian_rate(rng, CR)
-        floor = jnp.where(t < 0.25, 0.7, jnp.where(t < 0.5, 0.6, 0.0))
-        return jnp.minimum(F, jnp.where(t < 0.6, 0.7, 1.0)), jnp.maximum(CR, floor)
+        cap, floor = _schedule(t, [0.6], [0.7, 1]), _schedule(t, [0.25, 0.5], [0.7, 0.6, 0])
+        return jnp.minimum(F, cap), jnp.maximum(CR, floor)
 
     def attraction(self, state: State, rng: Random, F: Array) -> tuple[Array | float, Array]:
         t = state.progress
-        return self.p * (1 - t / 2), F * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2))
+        return self.p * (1 - t / 2), F * _schedule(t, [0.2, 0.4], [0.7, 0.8, 1.2])
 
     def learn(self, history: History, gain: Array, F: Array, CR: Array) -> History:
         means = success_means(gain, F, CR)
         return history.written(means.some, means.F_lehmer, means.CR_lehmer, 0.5)
+
+
+def _schedule(t: Array, switches: list[float], values: list[float]) -> Array:
+    """Return the value in force at time t."""
+    return jnp.select(
+        [t < switch for switch in switches], [t.dtype.type(v) for v in values[:-1]], values[-1]
+    )

@@ -14,7 +14,14 @@ from jaxgde_kernels.random import Random, fold
 from jaxgde_kernels.trial import take
 
 # The first draw of each part of a step, far enough apart that the parts never share one.
-_FIRST_DRAW = {"start": 0, "propose": 1000, "evaluate": 2000, "update": 3000, "prepare": 4000}
+_FIRST_DRAW = {
+    "start": 0,
+    "propose": 1000,
+    "evaluate": 2000,
+    "update": 3000,
+    "prepare": 4000,
+    "sample": 5000,
+}
 
 
 class Budget(Node):

@@ -40,7 +40,8 @@ class Gaussian(Node):
 
     def steps(self, normals: Array) -> Array:
         """Shape standard normal rows by the covariance. Points are `mean + sigma * steps`."""
-        return matmul(normals * self.lengths[None], self.axes.T)
+        # The symmetric root does not depend on the signs and order that `eigh` happens to give.
+        return matmul(matmul(normals, self.axes) * self.lengths[None], self.axes.T)
 
     def adapted(self, state: State, steps: Array, weights: Array) -> "Gaussian":
         """Learn from weighted steps."""
