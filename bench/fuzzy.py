@@ -17,9 +17,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler
 
 from jaxgde import data
-from jaxgde.core.devices import compiler_options
 from jaxgde.fuzzy import FLFS, FLFSRegressor
 from jaxgde.fuzzy.vector import SquaredError, first_population
+from jaxgde.optimize.driver import program
 
 _MOST_ANFIS_INPUTS = 5  # its rules are a grid
 
@@ -93,8 +93,9 @@ def speed() -> None:
         )(vectors)
 
     found = []
-    for function, options in ((SquaredError.population, compiler_options()), (plain, {})):
-        compiled, times = jax.jit(jax.vmap(function, (None, 0)), compiler_options=options), []
+    kernel = program(SquaredError.population, True, loss, members, alone=True)
+    for compiled in (kernel, jax.jit(jax.vmap(plain, (None, 0)))):
+        times = []
         for _ in range(20):
             started = time.perf_counter()
             values = np.asarray(compiled(loss, members))

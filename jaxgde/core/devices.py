@@ -11,6 +11,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core
+import jaxlib
 import numpy as np
 
 T = TypeVar("T")
@@ -24,7 +26,6 @@ _POPULATION_COPIES = 6
 _CPU_STEP_NUMBERS = 512
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it overwrites parents that are still read.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
     # Keep the kernels' fences through fusion.
     "xla_disable_hlo_passes": "cse_barrier_expander",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
@@ -42,6 +43,10 @@ _QUICK_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 _QUICK_BELOW_NUMBERS = 2048
+# Wide vectors gain a fifth, but XLA computes arctangents wrongly with them. So they are used only
+# with the versions on which the tests have checked the other functions, and never beside `atan`.
+_WIDE_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_CHECKED = ("0.10.2",)
 
 
 def row_width(dim: int) -> int:
@@ -83,19 +88,32 @@ def batch_size(runs: int, step_numbers: int, bytes_per_run: int, memory: int) ->
     return math.ceil(runs / (rounds * len(places)))
 
 
-def compiler_options(alone: bool = False, step_numbers: float = math.inf) -> dict[str, Any]:
-    """Return the XLA options for a batch that has the machine to itself or not, given its size."""
+def compiler_options(
+    alone: bool = False, step_numbers: float = math.inf, jaxpr: Any = None
+) -> dict[str, Any]:
+    """Return the XLA options for a batch, given whether it has the machine to itself, its size and its code."""
     wanted = _CPU_OPTIONS if alone else _CPU_OPTIONS | _ONE_CORE_OPTIONS
     if step_numbers < _QUICK_BELOW_NUMBERS:
         wanted = wanted | _QUICK_OPTIONS
+    elif jaxpr is not None and jaxlib.__version__ in _WIDE_CHECKED and not _has_arctangent(jaxpr):
+        wanted = wanted | _WIDE_OPTIONS
     return {name: value for name, value in wanted.items() if name in _known_options()}
+
+
+@functools.lru_cache(256)
+def _has_arctangent(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in ("atan", "atan2")
+        or any(map(_has_arctangent, jax.extend.core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 @functools.cache
 def _known_options() -> set[str]:
     """Find the options that this platform and this version of XLA accept."""
     on_cpu = jax.default_backend() == "cpu"
-    options = _CPU_OPTIONS | _ONE_CORE_OPTIONS | _QUICK_OPTIONS if on_cpu else {}
+    options = _CPU_OPTIONS | _ONE_CORE_OPTIONS | _QUICK_OPTIONS | _WIDE_OPTIONS if on_cpu else {}
     while options:
         try:
             jax.jit(lambda: None).lower().compile(options)

@@ -97,7 +97,7 @@ def follow_gradient(
 def compiled(function: Callable[..., Any], batched: bool, *arguments: Any, **traits: Any) -> Any:
     """Compile ahead of a call, so that the call can be timed. JAX keeps the result."""
     with _COMPILING:
-        return program(function, batched, **traits).lower(*arguments).compile()
+        return program(function, batched, *arguments, **traits).lower(*arguments).compile()
 
 
 def _marks(steps: int) -> np.ndarray:

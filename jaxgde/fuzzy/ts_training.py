@@ -24,6 +24,7 @@ _GAUSSIAN_WIDTH = 2.0
 _SMALLEST_DEVIATION = 0.05
 _RIDGE = 1e-2
 _MOST_ROUNDS = 3
+_TOLERATED = 1.05  # simplification stops before the training RMSE grows by more than this
 _MOST_SEARCH_ROWS = 5000
 
 
@@ -62,17 +63,18 @@ class Builder:
     threshold: float
 
     def build(self, rules: int, simplify: bool) -> TakagiSugeno:
-        """Reward similarity and simplify until nothing changes; then optimise with it penalised."""
+        """Reward similarity and simplify while that is harmless; then optimise with it penalised."""
         inputs = np.ones(self.x.shape[1], bool)
         model = self.fitted(self.clustered(rules), inputs)
         if not simplify:
             return self.optimised(model, 0)
+        tolerated = _TOLERATED**2 * self._error(model)
         for _ in range(_MOST_ROUNDS):
             rewarded = self.optimised(model, -self.similarity_weight)
             simpler = self.fitted(simplified(rewarded, self.threshold), inputs)
-            unchanged, model = simpler.n_sets == model.n_sets, simpler
-            if unchanged:
+            if simpler.n_sets == model.n_sets or self._error(simpler) > tolerated:
                 break
+            model = simpler
         # A poor fit can make noise look useful, so inputs are judged again on the final model.
         final = self.optimised(self.without_idle_inputs(model), self.similarity_weight)
         return self.without_idle_inputs(final)
@@ -122,9 +124,10 @@ class Builder:
         """Drop each input whose sets and slopes do not pay their way by the Bayesian criterion."""
 
         def criterion(model: TakagiSugeno) -> float:
-            error = np.mean((model.predict(self.x) - self.y) ** 2)
             count = np.count_nonzero(model.weights) + model.sets.size
-            return self.y.size * math.log(error + 1e-20) + count * math.log(self.y.size)
+            return self.y.size * math.log(self._error(model) + 1e-20) + count * math.log(
+                self.y.size
+            )
 
         inputs = np.any(model.weights.reshape(model.n_rules, model.n_inputs + 1, -1), (0, 2))[1:]
         for index in np.flatnonzero(inputs).tolist():
@@ -166,6 +169,9 @@ class Builder:
             loss, algorithm, (lower, upper), starts, [0], self.seed, (self.generations, None)
         )
         return jax.tree.map(np.asarray, _from_vector(model, path.vectors[0, -1]))
+
+    def _error(self, model: TakagiSugeno) -> float:
+        return float(np.mean((model.predict(self.x) - self.y) ** 2))
 
 
 _repaired, _from_vector = jax.jit(repaired), jax.jit(from_vector)

@@ -54,7 +54,9 @@ class History(Node):
 
 def cauchy_scale(rng: Random, centres: Array) -> Array:
     """Draw F from a Cauchy distribution, given that it is positive, and cap it at 1."""
-    lowest = -lax.atan((centres / _SCALE).astype(np.float32)) / math.pi
+    # The angle at which F is zero, by the arcsine: see `devices._WIDE_OPTIONS` on the arctangent.
+    sine = centres / jnp.sqrt(centres * centres + _SCALE**2)
+    lowest = -lax.asin(sine.astype(np.float32)) / math.pi
     turn = fence(lowest + (0.5 - lowest) * rng.open_uniform(centres.shape))
     tangent = (sinpi(turn) / jnp.maximum(cospi(turn), 1e-6)).astype(centres.dtype)
     return jnp.clip(centres + _SCALE * tangent, 1e-6, 1)

@@ -40,23 +40,31 @@ def _tell(search: Search, run: Run, made: Any, measured: Any) -> tuple[Run, Any,
     return run, (run.status == 0, run.state.step, run.state.spent), _ask(search, run)
 
 
-def program(function: Callable[..., Any], batched: bool, **traits: Any) -> Any:
-    """Compile `function(shared, per_run, *more_shared)` for one run or for a batch of them.
+def program(function: Callable[..., Any], batched: bool, *arguments: Any, **traits: Any) -> Any:
+    """Jit `function(shared, per_run, *more_shared)` for one run or for a batch of them.
 
-    `traits` are the arguments of `devices.compiler_options`.
+    The compiler's options are chosen from its code on these arguments, and from the `traits` that
+    `devices.compiler_options` takes.
     """
-    return _program(function, batched, tuple(devices.compiler_options(**traits).items()))
+    jaxpr = _jitted(function, batched, ()).trace(*arguments).jaxpr
+    return _jitted(
+        function, batched, tuple(devices.compiler_options(jaxpr=jaxpr, **traits).items())
+    )
 
 
 @functools.cache
-def _program(function: Callable[..., Any], batched: bool, options: Any) -> Any:
-    def call(shared: Any, per_run: Any, *rest: Any) -> Any:
-        one = lambda each: function(shared, each, *rest)  # noqa: E731
-        return jax.vmap(one)(per_run) if batched else one(per_run)
-
-    call.__name__ = function.__name__
+def _jitted(function: Callable[..., Any], batched: bool, options: Any) -> Any:
     donated = (1,) if function in (_chunk, _tell) else ()
+    call = _over_runs(function) if batched else function
     return jax.jit(call, donate_argnums=donated, compiler_options=dict(options))
+
+
+@functools.cache
+def _over_runs(function: Callable[..., Any]) -> Callable[..., Any]:
+    def over_runs(shared: Any, per_run: Any, *rest: Any) -> Any:
+        return jax.vmap(lambda each: function(shared, each, *rest))(per_run)
+
+    return over_runs
 
 
 def _without_functions(search: Search) -> Search:
@@ -160,8 +168,9 @@ class Driver:
             search = self.search
             traits = {"alone": len(self.batches) == 1, "step_numbers": self.step_numbers}
         with self._lock:  # or every thread would compile the same program
-            compiled = program(function, self.lanes > 1, **traits)
-            ready = functools.partial(compiled, jax.device_put(search, device))
+            placed = jax.device_put(search, device)
+            compiled = program(function, self.lanes > 1, placed, *arguments, **traits)
+            ready = functools.partial(compiled, placed)
             result = ready(*arguments)
             self._programs[function, device] = ready
             return result

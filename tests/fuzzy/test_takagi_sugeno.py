@@ -12,7 +12,10 @@ from jaxgde.fuzzy.ts_training import Builder
 
 GENERATOR = np.random.default_rng(0)
 X = GENERATOR.uniform(size=(200, 2))
-Y = abs(X[:, 0] - 0.5) + 0.02 * GENERATOR.normal(size=200)
+# The errors are made orthogonal to the second input, which a finite sample is only by luck.
+IDLE = X[:, 1:] * np.c_[np.ones(200), X[:, 0], X[:, 0] > 0.5]
+ERRORS = 0.02 * GENERATOR.normal(size=200)
+Y = abs(X[:, 0] - 0.5) + ERRORS - IDLE @ np.linalg.lstsq(IDLE, ERRORS)[0]
 
 
 def model_of(sets, set_inputs, premises):

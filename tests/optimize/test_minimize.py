@@ -116,6 +116,25 @@ def test_the_tuned_compiler_options_change_no_result(name):
     np.testing.assert_allclose(tuned.x, plain.x, atol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        "atan",
+        "exp expm1 log log1p sin cos tan tanh asin acos sinh cosh asinh atanh sqrt rsqrt cbrt erf erf_inv logistic",
+    ],
+    ids=["atan", "others"],
+)
+def test_elementary_functions_are_right_under_the_tuned_options(names, dtype):
+    def apply(_, x):
+        return [getattr(jax.lax, name)(x) for name in names.split()] + [x**x]
+
+    x = np.linspace(0.05, 0.95, 200, dtype=dtype)
+    np.testing.assert_allclose(
+        driver.program(apply, False, None, x)(None, x), jax.jit(apply)(None, x), rtol=1e-5
+    )
+
+
 def test_objectives_that_fail_say_why():
     def broken(x):
         raise KeyError("mine")
@@ -181,10 +200,8 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
 def test_a_chunk_donates_its_buffers_and_moves_no_data():
     search = make_search(bowl, BOX, algorithm="gde", seed=0, dtype=np.dtype(float), generations=9)
     search, number, until = jax.device_put((search, np.uint32(0), np.int32(5)))
-    run, chunk = (
-        driver.program(Search.begin, False)(search, number),
-        driver.program(driver._chunk, False),
-    )
+    run = driver.program(Search.begin, False, search, number)(search, number)
+    chunk = driver.program(driver._chunk, False, search, run, until)
     assert not re.search(
         "callback|infeed|outfeed|stablehlo.(send|recv)", chunk.lower(search, run, until).as_text()
     )

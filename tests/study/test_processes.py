@@ -20,7 +20,10 @@ def plan(tmp_path_factory):
 
 
 def start(plan, out, *flags, **environment):
-    return python("-m", "jaxgde", "study", plan, "--out", out, *flags, **environment)
+    # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
+    listening = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    program = f"{listening}; from jaxgde.cli import main; main()"
+    return python("-c", program, "study", plan, "--out", out, *flags, **environment)
 
 
 def wait_for_a_new_block(process, out):
