@@ -174,7 +174,7 @@ def pygmo(name: str, cores: int | None = None) -> Work | None:
         return None
     count = cores or len(slots())
     apply = map if count == 1 else loky.get_reusable_executor(count, timeout=600).map
-    return lambda: sum(apply(_pygmo_run, range(4 * count)))
+    return lambda: sum(apply(_pygmo_run, range(3 * count)))
 
 
 @functools.cache

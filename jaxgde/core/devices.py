@@ -32,7 +32,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Handing a sum to a library would stop it from fusing with the objective's terms.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-# When several batches run at once, each keeps to its own core.
+# A batch keeps to one core, unless it is alone and has arrays large enough to be worth splitting.
+_SHARED_FROM_NUMBERS = 2**17
 _ONE_CORE_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
@@ -91,22 +92,26 @@ def batch_size(runs: int, step_numbers: int, bytes_per_run: int, memory: int) ->
 def compiler_options(
     alone: bool = False, step_numbers: float = math.inf, jaxpr: Any = None
 ) -> dict[str, Any]:
-    """Return the XLA options for a batch, given whether it has the machine to itself, its size and its code."""
-    wanted = _CPU_OPTIONS if alone else _CPU_OPTIONS | _ONE_CORE_OPTIONS
+    """Return the XLA options for a batch, given whether it runs alone, its size and its code."""
+    has_arctangent, largest = (True, 0) if jaxpr is None else _survey(jaxpr)
+    shares_cores = alone and largest >= _SHARED_FROM_NUMBERS
+    wanted = _CPU_OPTIONS if shares_cores else _CPU_OPTIONS | _ONE_CORE_OPTIONS
     if step_numbers < _QUICK_BELOW_NUMBERS:
         wanted = wanted | _QUICK_OPTIONS
-    elif jaxpr is not None and jaxlib.__version__ in _WIDE_CHECKED and not _has_arctangent(jaxpr):
+    elif jaxlib.__version__ in _WIDE_CHECKED and not has_arctangent:
         wanted = wanted | _WIDE_OPTIONS
     return {name: value for name, value in wanted.items() if name in _known_options()}
 
 
 @functools.lru_cache(256)
-def _has_arctangent(jaxpr: Any) -> bool:
-    return any(
-        equation.primitive.name in ("atan", "atan2")
-        or any(map(_has_arctangent, jax.extend.core.jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def _survey(jaxpr: Any) -> tuple[bool, int]:
+    """Return whether a program takes an arctangent, and the size of its largest array."""
+    found = [(False, 0)]
+    for equation in jaxpr.eqns:
+        largest = max((getattr(output.aval, "size", 0) for output in equation.outvars), default=0)
+        found.append((equation.primitive.name in ("atan", "atan2"), largest))
+        found += map(_survey, jax.extend.core.jaxprs_in_params(equation.params))
+    return any(flag for flag, _ in found), max(size for _, size in found)
 
 
 @functools.cache

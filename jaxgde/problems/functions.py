@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgde_kernels.fusion import sum_of
 from jaxgde_kernels.trig import cos, cospi, sin, sinpi
 
 
@@ -58,7 +59,7 @@ def schwefel(x: Array) -> Array:
 
 
 def rastrigin(x: Array) -> Array:
-    return jnp.sum(x * x - 10 * cospi(2 * x) + 10)
+    return sum_of(lambda v: v * v - 10 * cospi(2 * v) + 10, x)
 
 
 def ackley(x: Array) -> Array:

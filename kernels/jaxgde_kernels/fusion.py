@@ -1,8 +1,11 @@
 """Control over what XLA fuses on a CPU."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -26,6 +29,17 @@ def fence(value: T) -> T:
 @jax.jit
 def _barrier(value: Any) -> Any:
     return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
+def sum_of(term: Callable[[Array], Array], x: Array) -> Array:
+    """Return the sum of an elementwise function over one point.
+
+    Fused into a sum, a costly term runs at a fraction of the vector width. For 17 to 32
+    coordinates, two overlapping windows of 16 keep it in whole vectors.
+    """
+    if not 16 < len(x) <= 32:
+        return jnp.sum(term(x))
+    return jnp.sum(fence(term(x[:16]) + jnp.where(np.arange(16) >= 32 - len(x), term(x[-16:]), 0)))
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:

@@ -7,7 +7,7 @@ from scipy import stats
 from helpers import random
 from jaxgde_kernels import ranking, trial, trig
 from jaxgde_kernels.donors import distinct
-from jaxgde_kernels.fusion import maxima, sums
+from jaxgde_kernels.fusion import maxima, sum_of, sums
 
 
 @pytest.mark.parametrize(
@@ -64,6 +64,13 @@ def test_trigonometry_keeps_its_error_bound(dtype):
         (trig.cos, np.cos(exact), 6 + np.abs(x)),
     ]:
         assert (np.abs(np.asarray(jax.jit(ours)(x)) - plain) <= bound * eps).all(), ours
+
+
+@pytest.mark.parametrize("size", [16, 17, 30, 32, 33])
+def test_sum_of_counts_each_coordinate_once(size):
+    x = jnp.arange(1.0, size + 1)
+    value, gradient = jax.jit(jax.value_and_grad(lambda x: sum_of(jnp.square, x)))(x)
+    assert value == np.arange(1, size + 1) @ np.arange(1, size + 1) and (gradient == 2 * x).all()
 
 
 def test_joint_reductions():

@@ -121,7 +121,8 @@ def test_the_tuned_compiler_options_change_no_result(name):
     "names",
     [
         "atan",
-        "exp expm1 log log1p sin cos tan tanh asin acos sinh cosh asinh atanh sqrt rsqrt cbrt erf erf_inv logistic",
+        "exp expm1 log log1p sin cos tan tanh asin acos sinh cosh "
+        "asinh atanh sqrt rsqrt cbrt erf erf_inv logistic",
     ],
     ids=["atan", "others"],
 )

@@ -24,6 +24,17 @@ def test_reproduce_prints_verdicts_and_writes_a_report(tmp_path, monkeypatch):
     assert "Published figures and ours" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.parametrize("name", ["fade", "dynamic-gde", "thesis-rivals", "nist"])
+def test_the_tables_of_a_shortened_experiment(name):
+    paper = experiment(name)
+    plan = paper.plan(name, None)
+    plan |= {"problems": [plan["problems"][0] | {"max_evals": 500}], "runs": 2}
+    if name != "dynamic-gde":
+        plan["algorithms"] = plan["algorithms"][:1]
+    table = next(iter(paper.tables(Study(**plan).run(), plan["problems"]).values()))
+    assert len(table) == len(plan["algorithms"]) and table.notna().all(axis=None)
+
+
 def test_the_verdict_rule():
     class Ours:
         def summary(self):
