@@ -30,6 +30,6 @@ notebooks: $(VENV)/installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 $(VENV)/installed-%: pyproject.toml $(PINS)
-	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile -c $(PINS) -e ".$(if $(filter base,$*),,[$*])"
+	test -x $(BIN)/uv || { $(PYTHON) -m venv $(VENV) && $(BIN)/pip install --quiet uv; }
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -c $(PINS) -e ".$(if $(filter base,$*),,[$*])"
 	touch $@
