@@ -33,7 +33,7 @@ class Run(Node):
     state: State
     status: Array
     best: Scores | None  # with constraints, what the best score stands for
-    history: Array  # one row per point: the best value, then the algorithm's paths
+    history: Any  # one row per point: the best value, then the algorithm's paths
     hits: Array | None  # the evaluations at which each of `Search.levels` was first reached
 
 
@@ -84,14 +84,11 @@ class Search(Node):
             index = argmin(jnp.where(scores.score == state.best_fitness, 0, 1))
             found = jax.tree.map(lambda values: values[index], scores)
             best = choose(state.best_fitness < best.score, found, best)
-        value = state.best_fitness if best is None or best.value is None else best.value
-        paths = self.algorithm.paths(state)
-        record = jnp.stack([value, *(paths[name].astype(value.dtype) for name in sorted(paths))])
-        history = lax.dynamic_update_index_in_dim(run.history, record, self._point(state.nfev), 0)
         hits = run.hits
         if hits is not None and self.levels is not None:
             hits = jnp.where((hits == 0) & (state.best_fitness <= self.levels), state.nfev, hits)
-        return Run(state=state, status=self._status(state), best=best, history=history, hits=hits)
+        run = run.replace(state=state, status=self._status(state), best=best, hits=hits)
+        return run if run.history is None else self._recorded(run)
 
     def advance(self, run: Run, until: Array | int) -> Run:
         """Step until the run stops or has made `until` steps in all."""
@@ -101,7 +98,7 @@ class Search(Node):
 
         algorithm, stages = self.algorithm, self.algorithm.stages()
         if len(stages) == 1 and not algorithm.restarts:
-            return lax.while_loop(going, self.step, run)
+            return self._while(going, run)
 
         def stays(number: int, run: Run) -> Array:
             here = algorithm.stage_of(run.state) == number
@@ -110,11 +107,8 @@ class Search(Node):
         # Changes of size and restarts are rare, so they stay out of the innermost loops.
         def visit_stages(run: Run) -> Run:
             for number, (rows, variant) in enumerate(stages):
-                active, step = (
-                    functools.partial(stays, number),
-                    self.replace(algorithm=variant).step,
-                )
-                part = lax.while_loop(active, step, run.replace(state=run.state.resized(rows)))
+                active, search = functools.partial(stays, number), self.replace(algorithm=variant)
+                part = search._while(active, run.replace(state=run.state.resized(rows)))
                 state = part.state.resized(algorithm.capacity)
                 arrays = [
                     (each.population, each.fitness, each.members) for each in (state, run.state)
@@ -171,6 +165,29 @@ class Search(Node):
         """Return how many history points the budget, which must be concrete, can fill."""
         first, stride, last = self._history_grid(np)
         return int(-((first - last) // stride)) + 1
+
+    def _while(self, going: Callable[[Run], Array], run: Run) -> Run:
+        """Step while a condition holds."""
+        if not self.algorithm.one_by_one:
+            return lax.while_loop(going, self.step, run)
+
+        # Under `vmap` a loop copies all that it carries, which for the history would cost far more
+        # than a step of one trial. So an inner loop leaves it behind, up to the next point.
+        def to_next_point(run: Run) -> Run:
+            first, stride, _ = self._history_grid(jnp)
+            end = first + stride * self._point(run.state.nfev + 1)
+            light = run.replace(history=None)
+            light = lax.while_loop(lambda r: going(r) & (r.state.nfev < end), self.step, light)
+            return self._recorded(light.replace(history=run.history))
+
+        return lax.while_loop(going, to_next_point, run)
+
+    def _recorded(self, run: Run) -> Run:
+        state, paths = run.state, self.algorithm.paths(run.state)
+        value: Any = state.best_fitness if run.best is None else run.best.value
+        record = jnp.stack([value, *(paths[name].astype(value.dtype) for name in sorted(paths))])
+        point = self._point(state.nfev)
+        return run.replace(history=lax.dynamic_update_index_in_dim(run.history, record, point, 0))
 
     def _history_grid(self, xp: Any) -> tuple[int, Any, Any]:
         """Return the evaluations at the first point, between two points, and at the last."""
