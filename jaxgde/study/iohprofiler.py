@@ -55,5 +55,8 @@ def _runs(cell: dict[str, np.ndarray], optimum: float) -> tuple[list[Any], list[
         best["x"] = cell["x"][row].tolist() if "x" in cell else []
         runs.append({"instance": 1, "evals": total, "best": best})
         points += [(total, points[-1][1])] if points[-1][0] < total else []
+        # Readers find a run by its line for evaluation 1, whose value is not recorded.
+        if points[0][0] > 1:
+            points.insert(0, (1, points[0][1] + 9 * abs(points[0][1]) + 1))
         lines += ["evaluations raw_y", *(f"{count} {error:.10e}" for count, error in points)]
     return runs, lines
