@@ -23,10 +23,13 @@ OURS = ["auto"]
 PEERS = ["minionpy jSO", "minionpy LSHADE", "pycma BIPOP"]
 ABLATIONS = [
     "auto",
-    "auto wide_share=0",
-    "auto wide_share=1",
+    "auto grouping=0",
+    "auto crossover='bin'",
+    "auto final_size=1000",  # the first phase does not shrink
     "auto eigenbasis=True",
-    "gde restarts=True",
+    "auto wide_share=0",
+    "auto wide_share=1",  # only the first restart is near the best point
+    "auto local_share=0",
 ]
 # minionpy's JADE shrinks its population by default, and its repair differs by algorithm.
 PARITY = {"jade": ("JADE", 100), "lshade": ("LSHADE", 180), "jso": ("jSO", 182)}

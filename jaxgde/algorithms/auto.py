@@ -1,4 +1,4 @@
-"""The recommended configuration: shrinking DE, and then restarts in a learnt eigenbasis."""
+"""The recommended configuration: grouped, shrinking DE, and then restarts in a learnt eigenbasis."""
 
 import math
 from collections.abc import Callable
@@ -9,26 +9,31 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgde.algorithms.restarts import Restarts
-from jaxgde.algorithms.shade import LSHADE
+from jaxgde.algorithms.shade import LSHADE, SHADE
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.space import Space
 from jaxgde.core.state import State
 from jaxgde.core.tree import choose, is_traced, static
+from jaxgde.operators.archive import to_pbest
 from jaxgde.operators.bounds import repair
+from jaxgde.operators.crossover import CROSSOVERS, crossover_mask
 from jaxgde.operators.gaussian import Gaussian, rank_weights
+from jaxgde.operators.success_history import History, success_means
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.linear import matmul
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import argmin
+from jaxgde_kernels.trial import take
 
-_EVOLVE, _REFINE, _WIDE, _LOCAL = range(4)
+_EVOLVE, _NEAR, _WIDE, _LOCAL = range(4)
 _MOST_GAUSSIAN_DIM = 200
-_SMALL_ROWS = 24
+_SMALL_ROWS = 16
+_LEAST_SIZE = 24
 _EVALUATIONS_PER_NUMBER = 35  # sizes the first phase: its budget over its members times variables
 # A phase ends when it trails the best so far by this many times its recent variation.
 _HOPELESS = 30
-# A wide phase has chosen its basin, and can go on small, when its steps are this share of the box.
-_SETTLED = 1e-3
+# A wide phase has chosen its basin, and can go on smaller, when its steps are this share of the box.
+_SETTLED = 1e-2
 
 
 class _Memory(NamedTuple):
@@ -37,29 +42,40 @@ class _Memory(NamedTuple):
     gaussian: Gaussian
     first_size: Array
     began: Array  # the share of the budget that was spent when this phase began
-    wide_spent: Array  # the share that earlier wide phases used
+    spent: Array  # the share that earlier phases of each kind used
     record: Array  # the best value of this phase
     since: Array  # the step at which it last improved
     variation: Array
 
 
 class Auto(LSHADE):
-    """L-SHADE for a quarter of the budget, and then restarts of an adaptive Gaussian.
+    """Grouped L-SHADE for a quarter of the budget, and then restarts of an adaptive Gaussian.
 
-    The first restart refines the best point. Wide ones, with the whole population, then take turns
-    with small local ones. Above 200 variables it is L-SHADE with `Restarts`. The fields of
-    `LSHADE` apply to the first phase, and `pop_size` is the size of the wide ones.
+    Three kinds of restart take turns: near the best point, wide, and small ones from random points.
+    Above 200 variables it is L-SHADE with `Restarts`. The fields of `LSHADE` apply to the first
+    phase, and `pop_size` is the size of the wide ones.
 
     Attributes:
         share: The share of the budget for the first phase.
-        wide_share: The share of the rest for wide phases.
+        local_share: The share of the rest for small restarts.
+        wide_share: The share of what then remains for wide restarts.
+        grouping: The worst share of the first phase's members, which explore by rand/1 as in `GDE`.
+        crossover: The first phase's crossover: "exp" or "bin".
     """
 
     share: float = 0.25
+    local_share: float = 0.2
     wide_share: float = 0.6
+    grouping: float = 0.5
+    crossover: str = static(default="exp")
     _evolves: bool | None = static(default=None)  # known within a compiled stage
 
-    allowed: ClassVar = {**LSHADE.allowed, "share": (0.01, 1), "wide_share": (0, 1)}
+    allowed: ClassVar = {
+        **LSHADE.allowed,
+        **dict.fromkeys(["local_share", "wide_share", "grouping"], (0, 1)),
+        "share": (0.01, 1),
+        "crossover": CROSSOVERS,
+    }
 
     @property
     def restarts(self) -> bool:
@@ -68,7 +84,7 @@ class Auto(LSHADE):
     def configured(self, space: Space, generations: Any, max_evals: Any, x0: Any) -> Algorithm:
         size = 25 * min(space.dim, 40)
         if max_evals is not None and not is_traced(max_evals):
-            size = min(size, max(_SMALL_ROWS, int(max_evals) // 200))
+            size = min(size, max(_LEAST_SIZE, int(max_evals) // 200))
         size = self.pop_size or max(size, 0 if x0 is None else 3 * len(x0))
         if space.dim > _MOST_GAUSSIAN_DIM:
             fallback = Restarts(algorithm=LSHADE(pop_size=size, random=self.random))
@@ -76,51 +92,57 @@ class Auto(LSHADE):
         return LSHADE.configured(self.replace(pop_size=size), space, generations, max_evals, x0)
 
     def stages(self) -> list[tuple[int, Algorithm]]:
-        small, sampling = min(self.capacity, _SMALL_ROWS), self.replace(_evolves=False)
-        stages: list[tuple[int, Algorithm]] = [(self._most_evolving, self.replace(_evolves=True))]
-        return stages + [(rows, sampling) for rows in sorted({small, self.capacity})]
+        evolving, sampling = self.replace(_evolves=True), self.replace(_evolves=False)
+        return [(self._middle_size, evolving), *((rows, sampling) for rows in self._sampling_rows)]
 
     def stage_of(self, state: State) -> Array:
-        return jnp.where(state.memory.phase == _EVOLVE, 0, 1 + (state.size > _SMALL_ROWS))
+        larger = sum(jnp.asarray(state.size > rows, np.int32) for rows in self._sampling_rows[:-1])
+        return jnp.where(state.memory.phase == _EVOLVE, 0, 1 + larger)
 
     def prepare(self, state: State) -> State:
-        dim, old, rng, spent = state.space.dim, state.memory, state.random("prepare"), state.spent
-        zero, small = jnp.zeros_like(spent), min(self.capacity, 6 + int(3 * math.log(dim)))
-        if old is None:
-            phase, wide_spent = jnp.full((), _EVOLVE, np.int32), zero
-        else:
-            wide_spent = old.wide_spent + jnp.where(old.phase == _WIDE, spent - old.began, 0)
-            later = jnp.where(wide_spent < self.wide_share * (spent - self.share), _WIDE, _LOCAL)
-            phase = jnp.where(old.phase == _EVOLVE, _REFINE, later).astype(np.int32)
-        evaluations = self.share * state.budget.evaluations.astype(spent.dtype)
-        sizes = [
-            jnp.minimum(evaluations / (_EVALUATIONS_PER_NUMBER * dim), self._most_evolving),
-            _SMALL_ROWS,
-            self.capacity,
-            jnp.minimum(small * 2 ** rng.uniform(()), _SMALL_ROWS),
-        ]
-        size = jnp.array(sizes, spent.dtype)[phase].astype(np.int32).clip(small, self.capacity)
-        sigma = jnp.array([0, 0.01, 0.2, 0.2 * 0.01 ** rng.uniform(())], spent.dtype)[phase]
-        gaussian, evolution = (
-            Gaussian.round(jnp.zeros(dim, spent.dtype), sigma),
-            super().prepare(state).memory,
-        )
+        dim, rng, now = state.space.dim, state.random("prepare"), state.spent
+        phase, spent = self._next_phase(state)
+        zero, least = jnp.zeros_like(now), min(self.capacity, 6 + int(3 * math.log(dim)))
+        evaluations = self.share * state.budget.evaluations.astype(now.dtype)
+        members = jnp.clip(evaluations / (_EVALUATIONS_PER_NUMBER * dim), least, self._middle_size)
+        local = min(self.capacity, 4 + 2 * max(1, round(math.log(dim))))
+        sizes = jnp.array([members, self._middle_size, self.capacity, local], now.dtype)
+        size, draw = sizes[phase].astype(np.int32), rng.uniform(())
+        sigma = jnp.array([0, 0.04 * 0.1**draw, 0.12, 0.2 * 0.03**draw], now.dtype)[phase]
+        gaussian = Gaussian.round(jnp.zeros(dim, now.dtype), sigma)
+        evolution = super().prepare(state).memory
         memory = _Memory(
-            phase, evolution, gaussian, size, spent, wide_spent, zero + jnp.inf, state.step, zero
+            phase, evolution, gaussian, size, now, spent, zero + jnp.inf, state.step, zero
         )
         return state.replace(memory=memory, live=size, epoch=jnp.stack([zero, zero + self.share]))
 
+    def draw(self, state: State, rng: Random) -> tuple[Array, Array]:
+        # Unlike L-SHADE's, a CR of 0 can rise again.
+        return SHADE.draw(self, state, rng)
+
+    def learn(self, history: History, gain: Array, F: Array, CR: Array) -> History:
+        means = success_means(gain, F, CR)
+        return history.written(means.some, means.F_lehmer, means.CR_lehmer, 1)
+
+    def vary(self, state: State, rng: Random, F: Array, CR: Array) -> tuple[Array, Array]:
+        explores = state.rows.astype(F.dtype) >= (1 - self.grouping) * jnp.asarray(
+            state.size, F.dtype
+        )
+        rows = fence(jnp.where(explores, rng.integers(state.size, F.shape), state.rows))
+        bases, pull = take(state.population, rows), jnp.where(explores, 0, F)
+        mutants = to_pbest(state, rng, state.memory.archive, bases, self.p, pull, F)
+        return mutants, crossover_mask(self.crossover, state, rng, CR)
+
     def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
         space, gaussian = state.space, state.memory.gaussian
-        shape = len(state.fitness), space.dim
 
         def evolve() -> Any:
             trials, notes = LSHADE.propose(self, _evolving(state), rng)
-            return trials, (notes, jnp.zeros(shape, trials.dtype))
+            return trials, (notes, jnp.zeros_like(trials[:, : space.dim]))
 
         def sample() -> Any:
             # A stream apart, so that these numbers are the same whether or not `evolve` is traced.
-            steps = gaussian.steps(fence(state.random("sample").normal(shape)))
+            steps = gaussian.steps(state.random("sample"), len(state.fitness))
             padding = (0, 0), (0, len(space.lower) - space.dim)
             unit = jnp.pad(gaussian.mean[None] + gaussian.sigma * steps, padding)
             trials = space.lower[None] + unit * (space.upper - space.lower)[None]
@@ -139,13 +161,13 @@ class Auto(LSHADE):
             return new.population, new.fitness, new.live, new.memory, old.gaussian
 
         def learn() -> Any:
-            weights = rank_weights(fitness, state.size)
+            weights, against = rank_weights(fitness, state.size)
             placed = old.gaussian.replace(mean=_first_mean(state, trials, fitness, weights))
             gaussian = choose(
-                state.starting, placed, old.gaussian.adapted(state, notes[1], weights)
+                state.starting, placed, old.gaussian.adapted(state, notes[1], weights, against)
             )
             settled = gaussian.sigma * gaussian.lengths[-1] < _SETTLED
-            size = jnp.where(settled, jnp.minimum(state.size, _SMALL_ROWS), state.size)
+            size = jnp.where(settled, jnp.minimum(state.size, self._middle_size), state.size)
             return trials, fitness, size, old.evolution, gaussian
 
         population, values, size, evolution, gaussian = self._either(state, evolve, learn)
@@ -172,8 +194,23 @@ class Auto(LSHADE):
         return {"gaussian": state.memory.phase != _EVOLVE, "size": size}
 
     @property
-    def _most_evolving(self) -> int:
-        return max(self.capacity // 3, min(self.capacity, _SMALL_ROWS))
+    def _middle_size(self) -> int:
+        return max(self.capacity // 3, min(self.capacity, _LEAST_SIZE))
+
+    @property
+    def _sampling_rows(self) -> list[int]:
+        return sorted({min(self.capacity, _SMALL_ROWS), self._middle_size, self.capacity})
+
+    def _next_phase(self, state: State) -> tuple[Array, Array]:
+        """Return the kind of restart that is furthest behind its share, and what each has used."""
+        old, now = state.memory, state.spent
+        if old is None:
+            return jnp.full((), _EVOLVE, np.int32), jnp.zeros(4, now.dtype)
+        spent = old.spent.at[old.phase].add(now - old.began)
+        rest = 1 - self.local_share
+        shares = jnp.array([rest * (1 - self.wide_share), rest * self.wide_share, self.local_share])
+        turn = argmin(jnp.where(shares > 0, spent[_NEAR:] / shares, jnp.inf))
+        return _NEAR + jnp.where(old.phase == _EVOLVE, 0, turn), spent
 
     def _either(self, state: State, evolve: Callable[[], Any], sample: Callable[[], Any]) -> Any:
         if self._evolves is None:
@@ -185,9 +222,10 @@ def _first_mean(state: State, points: Array, fitness: Array, weights: Array) -> 
     """Start at the best so far, at the best of a uniform sample, or at the sample's weighted mean."""
     phase, space = state.memory.phase, state.space
     start = jnp.where(phase == _WIDE, matmul(weights, points), points[argmin(fitness)])
-    returns = (phase == _REFINE) | ((phase == _LOCAL) & state.random("update").chance(0.3, ()))
     span = space.upper - space.lower
-    unit = (jnp.where(returns, state.best_row, start) - space.lower) / jnp.where(span > 0, span, 1)
+    unit = (jnp.where(phase == _NEAR, state.best_row, start) - space.lower) / jnp.where(
+        span > 0, span, 1
+    )
     return unit[: space.dim]
 
 

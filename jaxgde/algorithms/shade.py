@@ -74,13 +74,18 @@ class SHADE(Algorithm):
 
     def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
         F, CR = fence(self.draw(state, rng))
-        mutants = to_pbest(state, rng, state.memory.archive, *self.attraction(state, rng, F), F)
-        mask = crossover_mask("bin", state, rng, CR)
+        mutants, mask = self.vary(state, rng, F, CR)
         trials = jnp.where(mask, mutants, state.population)
         if self.eigenbasis:
             turned = state.memory.basis.cross(state.population, mutants, mask)
             trials = jnp.where(column(rng.chance(0.5, F.shape)), turned, trials)
         return repair(self.repair, state, rng, trials), (F, CR)
+
+    def vary(self, state: State, rng: Random, F: Array, CR: Array) -> tuple[Array, Array]:
+        """Return the mutants, and the coordinates that trials take from them."""
+        share, pull = self.attraction(state, rng, F)
+        mutants = to_pbest(state, rng, state.memory.archive, state.population, share, pull, F)
+        return mutants, crossover_mask("bin", state, rng, CR)
 
     def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
         return self.survive(state, trials, fitness, notes, self.next_size(state))

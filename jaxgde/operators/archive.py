@@ -37,14 +37,24 @@ class Archive(Node):
 
 
 def to_pbest(
-    state: State, rng: Random, archive: Archive, share: Array | float, pull: Array, scale: Array
+    state: State,
+    rng: Random,
+    archive: Archive,
+    bases: Array,
+    share: Array | float,
+    pull: Array,
+    scale: Array,
 ) -> Array:
-    """Mutate a sorted population by current-to-pbest/1, subtracting a member or an archived point."""
+    """Pull base vectors towards the best of a sorted population, and add a difference.
+
+    The point subtracted is a member or an archived one. With the members themselves as bases, this
+    is current-to-pbest/1.
+    """
     size, population = state.size, state.population
     plus, minus = distinct(rng, [jnp.minimum(state.rows, size - 1)], [size, size + archive.count])
     archived = take(archive.rows, jnp.maximum(minus - size, 0))
     other = jnp.where(
         (minus < size)[:, None], take(population, jnp.minimum(minus, size - 1)), archived
     )
-    drawn = move(population, pull, take(population, among_best(state, rng, share)), population)
+    drawn = move(bases, pull, take(population, among_best(state, rng, share)), bases)
     return move(drawn, scale, take(population, plus), other)

@@ -10,11 +10,15 @@ from jaxgde.core.state import State
 from jaxgde.core.tree import Node
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.linear import matmul
+from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import ranks
+
+# Mirrored steps partly cancel, which at the usual pace would shrink the step size too early.
+_MIRRORED_DAMPING = 1.5
 
 
 class Gaussian(Node):
-    """A search distribution over the unit box (Hansen and Ostermeier 2001, with the rank-mu update)."""
+    """A search distribution over the unit box, with the active update of Hansen 2016."""
 
     mean: Array
     sigma: Array
@@ -38,18 +42,23 @@ class Gaussian(Node):
             covariance_path=zeros,
         )
 
-    def steps(self, normals: Array) -> Array:
-        """Shape standard normal rows by the covariance. Points are `mean + sigma * steps`."""
+    def steps(self, rng: Random, count: int) -> Array:
+        """Draw rows in mirrored pairs. Points are `mean + sigma * steps`."""
+        normals = fence(rng.normal((-(-count // 2), len(self.mean))))
         # The symmetric root does not depend on the signs and order that `eigh` happens to give.
-        return matmul(matmul(normals, self.axes) * self.lengths[None], self.axes.T)
+        half = matmul(matmul(normals, self.axes) * self.lengths[None], self.axes.T)
+        return jnp.stack([half, -half], axis=1).reshape(-1, len(self.mean))[:count]
 
-    def adapted(self, state: State, steps: Array, weights: Array) -> "Gaussian":
-        """Learn from weighted steps."""
+    def adapted(self, state: State, steps: Array, weights: Array, against: Array) -> "Gaussian":
+        """Follow the steps by `weights`, and grow narrower along them by `against`."""
         n, mass = len(self.mean), 1 / jnp.sum(weights * weights)
         c_sigma, c_path = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
         c_one = 2 / ((n + 1.3) ** 2 + mass)
         c_mu = jnp.minimum(1 - c_one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+        # The second bound keeps the covariance positive definite.
+        c_against = jnp.minimum(c_one + c_mu, (1 - c_one - c_mu) / n)
         damping = 1 + c_sigma + 2 * jnp.maximum(jnp.sqrt(jnp.abs(mass - 1) / (n + 1)) - 1, 0)
+        damping *= _MIRRORED_DAMPING
         shift = matmul(weights, steps)
         whitened = matmul(self.axes, matmul(shift, self.axes) / self.lengths)
         sigma_path = (1 - c_sigma) * self.sigma_path + jnp.sqrt(
@@ -61,8 +70,10 @@ class Gaussian(Node):
         # While the step size is catching up, a long path says nothing about the shape.
         gain = jnp.where(stretch < 1.4 + 2 / (n + 1), jnp.sqrt(c_path * (2 - c_path) * mass), 0)
         path = (1 - c_path) * self.covariance_path + gain * shift
-        covariance = (1 - c_one - c_mu) * self.covariance + c_one * jnp.outer(path, path)
-        covariance += c_mu * matmul(steps.T * weights[None], steps)
+        squares = jnp.sum(jnp.square(matmul(steps, self.axes) / self.lengths[None]), axis=1)
+        signed = c_mu * weights - c_against * against * n / jnp.maximum(squares, 1e-6)
+        covariance = (1 - c_one - c_mu + c_against) * self.covariance
+        covariance += c_one * jnp.outer(path, path) + matmul(steps.T * signed[None], steps)
 
         def decompose() -> tuple[Array, Array]:
             variances, axes = jnp.linalg.eigh(covariance)
@@ -82,8 +93,9 @@ class Gaussian(Node):
         )
 
 
-def rank_weights(fitness: Array, size: Array | int) -> Array:
-    """Return weights that sum to 1 over the better half of `size` trials, and fall with the rank."""
-    place = ranks(fitness).astype(fitness.dtype) + 1
-    weights = fence(jnp.maximum(jnp.log((jnp.asarray(size, fitness.dtype) + 1) / 2 / place), 0))
-    return weights / jnp.sum(weights)
+def rank_weights(fitness: Array, size: Array | int) -> tuple[Array, Array]:
+    """Return weights over the better half of `size` trials, and over the worse. Each sums to 1."""
+    place, count = ranks(fitness).astype(fitness.dtype) + 1, jnp.asarray(size, fitness.dtype)
+    signed = fence(jnp.where(place <= count, jnp.log((count + 1) / 2 / place), 0))
+    better, worse = jnp.maximum(signed, 0), jnp.maximum(-signed, 0)
+    return better / jnp.sum(better), worse / jnp.sum(worse)

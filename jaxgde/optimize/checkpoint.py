@@ -11,7 +11,7 @@ from jaxgde.core import files
 from jaxgde.core.loop import Search
 from jaxgde.optimize.identity import differences, settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Checkpoint:
@@ -42,6 +42,14 @@ class Checkpoint:
         changes = differences(json.loads(arrays["settings"].item()), self.settings)
         if changes:
             raise ValueError(f"{self.path} holds another search: {'; '.join(changes)}. {remedy}")
+        _migrate(arrays)
         return jax.tree.map_with_path(
             lambda at, leaf: np.asarray(arrays[jax.tree_util.keystr(at)], leaf.dtype), fresh
         )
+
+
+def _migrate(arrays: dict[str, Any]) -> None:
+    """In version 1, `auto` counted the budget of one kind of phase; now it counts each of four."""
+    wide = arrays.pop(".state.memory.wide_spent", None)
+    if wide is not None:
+        arrays[".state.memory.spent"] = np.outer(wide, [0, 0, 1, 0])
