@@ -11,6 +11,7 @@ import argparse
 import contextlib
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import ioh
@@ -35,7 +36,7 @@ ABLATIONS = [
 PARITY = {"jade": ("JADE", 100), "lshade": ("LSHADE", 180), "jso": ("jSO", 182)}
 
 
-class FinishedError(Exception):
+class FinishedError(RuntimeError):
     """The budget is spent or the last target is reached."""
 
 
@@ -46,8 +47,20 @@ class Counted:
         self.problem = ioh.get_problem(function, instance, dim)
         self.left, self.error = 10_000 * dim, np.inf
 
+    @property
+    def finished(self) -> bool:
+        return self.left <= 0 or self.error <= TARGETS[-1]
+
+    @contextlib.contextmanager
+    def until_finished(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError:  # minionpy wraps our exception in its own
+            if not self.finished:
+                raise
+
     def __call__(self, points: Any, *_: Any) -> np.ndarray:
-        if self.left <= 0 or self.error <= TARGETS[-1]:
+        if self.finished:
             raise FinishedError
         values = np.array(self.problem(np.asarray(points).tolist()))
         self.error = min(self.error, values[: self.left].min() - self.problem.optimum.y)
@@ -73,7 +86,7 @@ def final_error(contender: str, function: int, instance: int, dim: int) -> float
     name, *words = contender.split()
     options = {k: eval(v) for k, _, v in (word.partition("=") for word in words) if v}
     bounds, budget, seed = [(-5.0, 5.0)] * dim, counted.left, 100 * instance + function
-    with contextlib.suppress(FinishedError):
+    with counted.until_finished():
         if name == "minionpy":
             import minionpy
 

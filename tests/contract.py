@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgde
-from jaxgde.core.devices import compiler_options
+from jaxgde.core import compiling
 
 # The last variable is fixed. The optimum lies beyond the upper bound of the first.
 LOWER, UPPER = np.array([-1.0, -2.0, 0.25]), np.array([0.5, 3.0, 0.25])
@@ -66,7 +66,8 @@ def check_when_traced(algorithm):
     text = exported(jnp.arange(2)).mlir_module()
     assert "xf64" not in text and "callback" not in text and "tensor<?" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-    result = jax.jit(batched, compiler_options=compiler_options(step_numbers=0))(jnp.arange(2))
+    quick = {k: v for k, v in compiling._QUICK_OPTIONS.items() if k in compiling._known_options()}
+    result = jax.jit(batched, compiler_options=quick)(jnp.arange(2))
     assert result.x.dtype == result.fun.dtype == np.float32 and (result.fun < 0.26).all()
     state = jax.eval_shape(lambda: algorithm.init(0, BOUNDS, dtype="float32"))
     assert all(leaf.dtype != np.float64 for leaf in jax.tree.leaves(state))

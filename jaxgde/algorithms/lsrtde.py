@@ -14,7 +14,7 @@ from jaxgde.operators.bounds import repair
 from jaxgde.operators.crossover import crossover_mask
 from jaxgde.operators.mutation import move
 from jaxgde.operators.selection import gains
-from jaxgde.operators.sorting import among_best, in_use, linear_size, merge, places
+from jaxgde.operators.sorting import among_best, either, in_use, insert, linear_size, marked
 from jaxgde.operators.success_history import (
     History,
     gaussian_rate,
@@ -77,12 +77,12 @@ class LSRTDE(Algorithm):
         )
         mutants = move(mutants, F, take(newest, plus), take(top, minus))
         mask = crossover_mask("bin", state, rng, CR)
-        crossed = jnp.mean(mask[:, : state.space.dim].astype(F.dtype), axis=1)
-        return repair("resample", state, rng, jnp.where(mask, mutants, parents)), (
-            own,
-            by_rank,
-            crossed,
+        real = np.arange(mask.shape[1])[None] < state.space.dim
+        crossed = (
+            fence(jnp.sum(mask & real, axis=1, dtype=np.int32)).astype(F.dtype) / state.space.dim
         )
+        trials = repair("resample", state, rng, jnp.where(mask, mutants, parents))
+        return trials, (own, by_rank, crossed)
 
     def update(self, state: State, trials: Array, fitness: Array, notes: Any) -> State:
         (own, by_rank, crossed), (newest, values) = notes, state.members
@@ -93,14 +93,18 @@ class LSRTDE(Algorithm):
         history = state.memory.history.written(means.some, means.CR_lehmer, means.CR_lehmer, 0.5)
         rate = jnp.sum(won, dtype=gain.dtype) / jnp.asarray(state.size, gain.dtype)
         memory = _Memory(history, jnp.where(state.starting, state.memory.success_rate, rate))
+
+        def without_worst() -> Array:
+            stays = jnp.zeros_like(won).at[by_rank].set(state.rows < size, unique_indices=True)
+            return marked(stays)
+
         # The newest population is a queue: successes enter in front, shrinking drops the worst.
-        stays = jnp.zeros_like(won).at[by_rank].set(state.rows < size, unique_indices=True)
-        queued = jnp.concatenate([won, stays])
-        slots = jnp.where(queued, places(queued), len(won))
-        rows = state.rows.at[slots].set(lax.iota(np.int32, len(queued)), mode="drop")
-        pairs = (trials, newest), (fitness, values)
-        members = tuple(take(jnp.concatenate(pair), rows) for pair in pairs)
-        new = merge(state, trials, jnp.where(won, fitness, jnp.inf), size)
+        kept = lax.cond(size < state.size, without_worst, lambda: state.rows)
+        entering, count = marked(won), jnp.sum(won, dtype=np.int32)
+        behind = take(kept, jnp.maximum(state.rows - count, 0))
+        rows = jnp.where(state.rows < count, entering, -1), behind
+        members = either(trials, newest, *rows), either(fitness, values, *rows)
+        new = insert(state, trials, jnp.where(won, fitness, jnp.inf), size)
         return new.replace(memory=memory, members=members)
 
     def paths(self, state: State) -> dict[str, Array]:

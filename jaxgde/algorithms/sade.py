@@ -17,7 +17,6 @@ from jaxgde.operators.success_history import (
     gaussian_rate,
 )
 from jaxgde_kernels.fusion import fence
-from jaxgde_kernels.linear import matmul
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.trial import take
 
@@ -81,7 +80,7 @@ class SaDE(Algorithm):
         totals = old.totals + counts - old.recent[slot]
         successes = jnp.sum(totals[:, :-1], axis=1)
         rates = successes / jnp.maximum(totals[:, -1], 1) + 0.01
-        below = matmul(totals[:, :-1], np.triu(np.ones((_BINS, _BINS), CR.dtype)))
+        below = jnp.cumsum(totals[:, :-1], axis=1)
         medians = (jnp.sum((below < successes[:, None] / 2).astype(CR.dtype), axis=1) + 0.5) / _BINS
         learnt = rates / jnp.sum(rates), jnp.where(successes > 0, medians, old.CR)
         learnt = choose(state.age >= self.period, learnt, (old.chances, old.CR))

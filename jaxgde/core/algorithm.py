@@ -17,10 +17,10 @@ from jaxgde_kernels.random import SOURCES, Random, step_key
 from jaxgde_kernels.ranking import argmin
 from jaxgde_kernels.trial import take
 
-# A shrinking population moves to arrays a third the size, down to about this many rows. Each
-# stage is compiled, so there are few.
-_STAGE_RATIO = 3
-_SMALLEST_STAGE = 16
+# A shrinking population moves to smaller arrays, of whole vectors of rows. Each size is compiled,
+# so there are few.
+_STAGE_SHARES = (1 / 2, 1 / 6)
+_STAGE_ROWS = 16
 
 
 class Algorithm(Node):
@@ -145,10 +145,9 @@ class Algorithm(Node):
 
     def stages(self) -> list[tuple[int, "Algorithm"]]:
         """Return the loops to compile: for each, its rows and the algorithm that steps in it."""
-        sizes = [self.capacity]
-        while self.shrinks and sizes[-1] >= _STAGE_RATIO * _SMALLEST_STAGE:
-            sizes.append(sizes[-1] // _STAGE_RATIO)
-        return [(size, self) for size in sizes]
+        shares = _STAGE_SHARES if self.shrinks else ()
+        smaller = {int(self.capacity * share) // _STAGE_ROWS * _STAGE_ROWS for share in shares}
+        return [(size, self) for size in (self.capacity, *sorted(smaller - {0}, reverse=True))]
 
     def stage_of(self, state: State) -> Array | int:
         """Return the number of the stage in which a state belongs."""

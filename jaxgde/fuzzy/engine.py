@@ -12,12 +12,13 @@ from jax import Array, lax
 
 from jaxgde.core import devices
 from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.compiling import program
 from jaxgde.core.loop import Scores, Search
 from jaxgde.core.space import Box, make_space
 from jaxgde.core.state import make_budget, seed_words
 from jaxgde.core.tree import Node, static
 from jaxgde.optimize.descent import descend
-from jaxgde.optimize.driver import FOREVER, program
+from jaxgde.optimize.driver import FOREVER
 
 PATH_POINTS = 24
 _COMPILING = threading.Lock()

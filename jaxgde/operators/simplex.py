@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxgde.core.state import State
 from jaxgde_kernels.random import Random
+from jaxgde_kernels.ranking import largest
 from jaxgde_kernels.trial import take
 
 
@@ -14,7 +15,7 @@ def draw_members(state: State, rng: Random, count: int, weights: Array | None = 
     keys = rng.open_uniform(state.fitness.shape)
     if weights is not None:
         keys = jnp.log(keys) / weights.astype(np.float32)
-    return lax.top_k(keys, count)[1]
+    return largest(keys, count)
 
 
 def reflect(state: State, simplex: Array, factor: Array | float, worst: bool = True) -> Array:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxgde.core.state import State
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import Random
-from jaxgde_kernels.ranking import order
+from jaxgde_kernels.ranking import count_below, order, ranks
 from jaxgde_kernels.trial import take
 
 
@@ -32,10 +32,28 @@ def keep_best(state: State, population: Array, fitness: Array, size: Array | Non
     return state.replace(population=population, fitness=in_use(fitness, size), live=size)
 
 
-def merge(state: State, trials: Array, fitness: Array, size: Array | None = None) -> State:
+def merge(state: State, trials: Array, fitness: Array) -> State:
     """Keep the best of the trials and the members together. Trials win ties."""
     both = jnp.concatenate([trials, state.population]), jnp.concatenate([fitness, state.fitness])
-    return keep_best(state, *both, size)
+    return keep_best(state, *both)
+
+
+def insert(state: State, trials: Array, fitness: Array, size: Array) -> State:
+    """Like `merge`, for less, into a sorted population; and keep only `size` members."""
+    slots = ranks(fitness) + count_below(state.fitness, fitness)
+    new = jnp.full_like(state.rows, -1).at[slots].set(state.rows, mode="drop")
+    rows = new, jnp.maximum(places(new < 0), 0)
+    values = in_use(either(fitness, state.fitness, *rows), size)
+    return state.replace(
+        population=either(trials, state.population, *rows), fitness=values, live=size
+    )
+
+
+def either(first: Array, second: Array, rows: Array, others: Array) -> Array:
+    """Take `rows` of the first array, and where they are negative, `others` of the second."""
+    rows, others = fence((rows, others))
+    chosen = (rows >= 0).reshape(-1, *[1] * (first.ndim - 1))
+    return jnp.where(chosen, take(first, jnp.maximum(rows, 0)), take(second, others))
 
 
 def among_best(state: State, rng: Random, share: Array | float) -> Array:
@@ -48,3 +66,9 @@ def among_best(state: State, rng: Random, share: Array | float) -> Array:
 def places(chosen: Array) -> Array:
     """Number the marked entries 0, 1, 2, ... in order."""
     return fence(jnp.cumsum(fence(chosen.astype(np.int32)), dtype=np.int32) - 1)
+
+
+def marked(chosen: Array) -> Array:
+    """List the indices of the marked entries in order. The rest of the list means nothing."""
+    index = lax.iota(np.int32, len(chosen))
+    return index.at[jnp.where(chosen, places(chosen), len(chosen))].set(index, mode="drop")

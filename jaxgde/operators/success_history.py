@@ -1,6 +1,5 @@
 """F and CR drawn around the means of past successes, as in JADE and SHADE."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxgde_kernels.fusion import fence, sums
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import argmin
 from jaxgde_kernels.trial import take
-from jaxgde_kernels.trig import cospi, sinpi
+from jaxgde_kernels.trig import acospi, cospi, sinpi
 
 _SCALE = 0.1
 
@@ -54,9 +53,8 @@ class History(Node):
 
 def cauchy_scale(rng: Random, centres: Array) -> Array:
     """Draw F from a Cauchy distribution, given that it is positive, and cap it at 1."""
-    # The angle at which F is zero, by the arcsine: see `devices._WIDE_OPTIONS` on the arctangent.
-    sine = centres / jnp.sqrt(centres * centres + _SCALE**2)
-    lowest = -lax.asin(sine.astype(np.float32)) / math.pi
+    sine = fence((centres / jnp.sqrt(centres * centres + _SCALE**2)).astype(np.float32))
+    lowest = acospi(sine) - 0.5  # the angle at which F is zero, over pi
     turn = fence(lowest + (0.5 - lowest) * rng.open_uniform(centres.shape))
     tangent = (sinpi(turn) / jnp.maximum(cospi(turn), 1e-6)).astype(centres.dtype)
     return jnp.clip(centres + _SCALE * tangent, 1e-6, 1)

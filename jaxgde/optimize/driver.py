@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxgde.core import devices
+from jaxgde.core.compiling import program
 from jaxgde.core.loop import HISTORY_POINTS, Run, Search
 from jaxgde.core.result import Result
 from jaxgde.optimize.polish import polish, polish_on_host
@@ -38,33 +39,6 @@ def _tell(search: Search, run: Run, made: Any, measured: Any) -> tuple[Run, Any,
     scores = search.objective.scores(*measured, run.state)
     run = search.renewed(search.tell(run, made[0], made[1], scores))
     return run, (run.status == 0, run.state.step, run.state.spent), _ask(search, run)
-
-
-def program(function: Callable[..., Any], batched: bool, *arguments: Any, **traits: Any) -> Any:
-    """Jit `function(shared, per_run, *more_shared)` for one run or for a batch of them.
-
-    The compiler's options are chosen from its code on these arguments, and from the `traits` that
-    `devices.compiler_options` takes.
-    """
-    jaxpr = _jitted(function, batched, ()).trace(*arguments).jaxpr
-    return _jitted(
-        function, batched, tuple(devices.compiler_options(jaxpr=jaxpr, **traits).items())
-    )
-
-
-@functools.cache
-def _jitted(function: Callable[..., Any], batched: bool, options: Any) -> Any:
-    donated = (1,) if function in (_chunk, _tell) else ()
-    call = _over_runs(function) if batched else function
-    return jax.jit(call, donate_argnums=donated, compiler_options=dict(options))
-
-
-@functools.cache
-def _over_runs(function: Callable[..., Any]) -> Callable[..., Any]:
-    def over_runs(shared: Any, per_run: Any, *rest: Any) -> Any:
-        return jax.vmap(lambda each: function(shared, each, *rest))(per_run)
-
-    return over_runs
 
 
 def _without_functions(search: Search) -> Search:
@@ -163,13 +137,17 @@ class Driver:
     def _call(self, function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
         if (function, device) in self._programs:
             return self._programs[function, device](*arguments)
-        search, traits = _without_functions(self.search), {"step_numbers": 0}
+        search = _without_functions(self.search)
+        traits: dict[str, Any] = {"step_numbers": 0}
         if function in (_chunk, polish):
             search = self.search
             traits = {"alone": len(self.batches) == 1, "step_numbers": self.step_numbers}
         with self._lock:  # or every thread would compile the same program
             placed = jax.device_put(search, device)
-            compiled = program(function, self.lanes > 1, placed, *arguments, **traits)
+            donate = function in (_chunk, _tell)
+            compiled = program(
+                function, self.lanes > 1, placed, *arguments, donate=donate, **traits
+            )
             ready = functools.partial(compiled, placed)
             result = ready(*arguments)
             self._programs[function, device] = ready

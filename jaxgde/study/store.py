@@ -51,14 +51,16 @@ class Store:
             warn(f"{self.manifest_path} was damaged and is rewritten. Finished runs are kept.")
             return []
 
-    def cell_id(self, cell: dict[str, Any], previous: list[dict[str, Any]]) -> str:
+    def cell_id(self, cell: dict[str, Any], previous: list[dict[str, Any]], runs: int) -> str:
         """Return the folder for a cell's settings, and say so if they have changed."""
         key = digest(json.dumps(cell["settings"], sort_keys=True).encode())
         for old in previous:
             if old["settings"] and all(old[k] == cell[k] for k in ("algorithm", "problem", "dim")):
                 changes = differences(old["settings"], cell["settings"])
-                # A release that adds a setting changes the hash, but not the results.
+                # A release that adds a setting changes the hash, but stored runs stay in use.
                 if not changes:
+                    if self._files(old["id"]) and any(self.missing(old["id"], range(runs))):
+                        _warn_of_new_options(old, cell)
                     return old["id"]
                 if self._files(old["id"]):
                     warn(
@@ -126,6 +128,15 @@ def join_blocks(blocks: list[dict[str, np.ndarray]], runs: int) -> dict[str, np.
     numbers, first = np.unique(np.concatenate([b["run"] for b in blocks]), return_index=True)
     rows = first[numbers < runs]
     return {name: np.concatenate([block[name] for block in blocks])[rows] for name in blocks[0]}
+
+
+def _warn_of_new_options(old: dict[str, Any], cell: dict[str, Any]) -> None:
+    stored, current = (each["settings"].get("algorithm") for each in (old, cell))
+    if isinstance(stored, dict) and (added := sorted(set(current) - set(stored))):
+        warn(
+            f"{cell['algorithm']} on {cell['problem']}: its stored runs were made before it had "
+            f"{', '.join(added)}. They are kept beside the new runs; use a new folder for a pure sample."
+        )
 
 
 def warn(message: str) -> None:

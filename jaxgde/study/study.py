@@ -172,9 +172,13 @@ class Study:
             raise ValueError(f"{contender.label} on {task.label}: {error}") from None
         return SearchJob(search, problem, self._memory)
 
-    @staticmethod
     def _record(
-        contender: plan.Contender, task: plan.Task, job: Job, store: Store, previous: list[Any]
+        self,
+        contender: plan.Contender,
+        task: plan.Task,
+        job: Job,
+        store: Store,
+        previous: list[Any],
     ) -> dict[str, Any]:
         cell: dict[str, Any] = {
             "algorithm": contender.label,
@@ -188,7 +192,7 @@ class Study:
         except Exception as error:
             runner.record_failure(cell, error)
         else:
-            cell["id"] = store.cell_id(cell, previous)
+            cell["id"] = store.cell_id(cell, previous, self.runs)
         return cell
 
 

@@ -7,11 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
 # XLA compiles a loop over very little data as one kernel, which cannot hold a barrier.
 _SMALLEST_FENCED = 16
+
+#: While `with for_one_kernel(True)` is in force, code is traced for `one_kernel`.
+for_one_kernel = jax.make_user_context(False)
 
 
 def fence(value: T) -> T:
@@ -23,12 +27,33 @@ def fence(value: T) -> T:
     """
     if jax.tree.leaves(value)[0].size < _SMALLEST_FENCED:
         return value
+    if for_one_kernel.value:  # there, a call that may not be inlined stands in for a barrier
+        return set_xla_metadata(_barrier(value), inlineable="false")
     return _barrier(value)
 
 
 @jax.jit
 def _barrier(value: Any) -> Any:
     return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
+def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """Make XLA's CPU back end emit a function, with its loops, as a single kernel.
+
+    XLA does this by itself for very small loops. The function must not need a library call.
+    """
+
+    @jax.jit
+    def body(*arguments: Any) -> T:
+        # An output that is only an input would not come from the call, and so could not mark it.
+        return lax.optimization_barrier(function(*arguments))
+
+    def call(*arguments: Any) -> T:
+        with for_one_kernel(True):
+            outputs = body(*arguments)
+        return set_xla_metadata(outputs, inlineable="false", xla_cpu_small_call="true")
+
+    return call
 
 
 def sum_of(term: Callable[[Array], Array], x: Array) -> Array:

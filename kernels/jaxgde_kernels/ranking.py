@@ -1,20 +1,25 @@
 """Ranks of fitness values. Ties go to the lower index; values must not be NaN."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgde_kernels.fusion import fence
+from jaxgde_kernels.fusion import fence, for_one_kernel
 
 # XLA's sort does not vectorise on a CPU, so up to this size comparing all pairs is faster.
 COUNTING_LIMIT = 512
 _SELECTION_COUNTING_LIMIT = 160
+_BLOCK = 8
 
 
 def ranks(values: Array) -> Array:
     """Return each value's rank, 0 for the smallest."""
     if len(values) > COUNTING_LIMIT:
         return _invert(order(values))
+    if for_one_kernel.value:
+        return _ranks_by_blocks(values)
     count = len(values)
     keys = fence(_ordinals(jnp.pad(values, (0, -count % 16))))
     index = lax.iota(keys.dtype, len(keys))
@@ -32,20 +37,87 @@ def order(values: Array) -> Array:
 
 def smallest(values: Array, count: Array | int) -> Array:
     """Mark the `count` smallest values: `ranks(values) < count`, for less than ranking costs."""
-    if len(values) <= _SELECTION_COUNTING_LIMIT:
+
+    def by_rank(values: Array, count: Array | int) -> Array:
         return ranks(values) < count
-    # XLA sorts a lone integer array several times faster than anything else.
-    keys, index = _ordinals(values), lax.iota(np.int32, len(values))
-    edge = lax.sort(keys, is_stable=False)[jnp.maximum(count - 1, 0)]
-    room = count - jnp.sum(keys < edge, dtype=np.int32)
-    tied = lax.sort(jnp.where(keys == edge, index, len(values)), is_stable=False)
-    last = jnp.where(room > 0, tied[room - 1], -1)
-    return fence((keys < edge) | ((keys == edge) & (index <= last)))
+
+    if for_one_kernel.value:
+        return _by_bisection(values, count)
+    if len(values) <= _SELECTION_COUNTING_LIMIT:
+        return by_rank(values, count)
+    return lax.platform_dependent(values, count, cpu=_by_bisection, default=by_rank)
+
+
+def largest(values: Array, count: int) -> Array:
+    """Return the indices of the `count` largest values, the largest first."""
+    if not for_one_kernel.value:
+        return lax.top_k(values, count)[1]
+
+    def pick(left: Array, _: None) -> tuple[Array, Array]:
+        index = lax.argmax(left, 0, np.int32)
+        return lax.dynamic_update_index_in_dim(left, left.dtype.type(-np.inf), index, 0), index
+
+    return lax.scan(pick, values, length=count)[1]
+
+
+def count_below(ordered: Array, values: Array) -> Array:
+    """Count, for each value, the entries of a sorted array that are smaller."""
+    count = jnp.zeros(len(values), np.int32)
+    for power in reversed(range(len(ordered).bit_length())):
+        tried = count + 2**power
+        entry = ordered.at[jnp.minimum(tried, len(ordered)) - 1].get(mode="promise_in_bounds")
+        count = fence(jnp.where((tried <= len(ordered)) & (entry < values), tried, count))
+    return count
 
 
 def argmin(values: Array) -> Array:
     """Return the first index of the smallest value."""
     return lax.argmin(values, 0, np.int32)
+
+
+def _ranks_by_blocks(values: Array) -> Array:
+    """Count the values ahead of each, in a loop over blocks that settles ties once a block."""
+    padded = jnp.pad(values, (_BLOCK, -len(values) % _BLOCK), constant_values=np.inf)
+    shifted = fence(_ordinals(fence(padded)))
+    keys, index = shifted[_BLOCK:], lax.iota(np.int32, len(shifted) - _BLOCK)
+
+    def add(block: Array, counts: Array) -> Array:
+        rivals = lax.dynamic_slice(keys, [block * _BLOCK], [_BLOCK], allow_negative_indices=False)
+        limits = jnp.where(index >= (block + 1) * _BLOCK, keys + 1, keys)
+        for rival in rivals:
+            counts = jnp.where(rival < limits, counts + 1, counts)
+        return counts
+
+    tied_in_block = sum(
+        ((shifted[_BLOCK - k : -k] == keys) & (index % _BLOCK >= k)).astype(keys.dtype)
+        for k in range(1, _BLOCK)
+    )
+    counts = lax.fori_loop(np.int32(0), np.int32(len(keys) // _BLOCK), add, tied_in_block)
+    return counts[: len(values)].astype(np.int32)
+
+
+def _by_bisection(values: Array, count: Array | int) -> Array:
+    keys, index = fence(_ordinals(values)), lax.iota(np.int32, len(values))
+    edge = _edge(keys, count, jnp.min(keys), jnp.max(keys))
+    room = count - jnp.sum(keys < edge, dtype=np.int32)
+    tied = fence(jnp.where(keys == edge, index, len(values)))
+    last = _edge(tied, room, np.int32(-1), jnp.where(room > 0, np.int32(len(values)), -1))
+    return fence((keys < edge) | ((keys == edge) & (index <= last)))
+
+
+def _edge(keys: Array, count: Array | int, low: Any, high: Array) -> Array:
+    """Return a number with at most `count` keys below it, and at least that many not above it."""
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low & high) + ((low ^ high) >> 1)  # their mean, without overflow
+        found = jnp.sum(keys <= middle, dtype=np.int32)
+        return (
+            jnp.where(found > count, low, middle + (found < count).astype(middle.dtype)),
+            jnp.where(found < count, high, middle),
+        )
+
+    return lax.while_loop(lambda ends: ends[0] < ends[1], halve, (low, high))[0]
 
 
 def _invert(permutation: Array) -> Array:

@@ -6,21 +6,30 @@ had been rounded twice more.
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 _TAYLOR = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+_ARCCOS = (
+    np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) / np.sqrt(1 - x) / np.pi, 7, (0, 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+
+
+def _polynomial(coefficients: list[Any], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
 
 
 def _near_zero(r: Array) -> Array:
     """Return sin(pi r) for |r| <= 1/2."""
-    *lower, highest = _TAYLOR[: 7 if r.dtype == np.float32 else 11]
-    square, total = r * r, jnp.full_like(r, highest)
-    for coefficient in reversed(lower):
-        total = total * square + coefficient
-    return total * r
+    return _polynomial(_TAYLOR[: 7 if r.dtype == np.float32 else 11], r * r) * r
 
 
 def sinpi(x: Array) -> Array:
@@ -44,3 +53,8 @@ def sin(x: Array) -> Array:
 def cos(x: Array) -> Array:
     """Return cos(x)."""
     return cospi(x * (1 / math.pi))
+
+
+def acospi(x: Array) -> Array:
+    """Return arccos(x) / pi for x in [0, 1], to about float32's precision."""
+    return jnp.sqrt(1 - x) * _polynomial(_ARCCOS, x)

@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxgde
+from helpers import random
 from jaxgde import minimize, problems
 
 SPHERE, RASTRIGIN = problems.get("dejong-sphere", 10), problems.get("rastrigin", 10)
@@ -143,11 +144,30 @@ def test_the_eigenbasis_helps_on_a_rotated_valley():
     assert turned < 0.1 * plain
 
 
-def test_auto_solves_separable_and_rotated_problems():
-    for name, options in [("rastrigin", {}), ("ackley", {"rotate": 1})]:
-        problem = problems.get(name, 5, shift=1, **options)
-        result = minimize(problem, algorithm="auto", runs=4, max_evals=50_000)
-        assert (result.fun < 1e-8).all() and result.paths["gaussian"].max() == 1
+def test_auto_needs_its_first_phase_and_its_wide_restarts():
+    def rastrigin(x, turn):
+        return RASTRIGIN.fun(turn @ (x - 1))
+
+    def solved(turn, **options):
+        result = minimize(
+            rastrigin, [(-5, 5)] * 10, jaxgde.Auto(**options), args=(turn,), **settings
+        )
+        return (result.fun < 1e-8).sum()
+
+    settings = {"runs": 10, "max_evals": 100_000, "target": 1e-8}
+    aligned, turned = np.eye(10), stats.ortho_group.rvs(10, random_state=0)
+    assert solved(aligned, wide_share=0.0) == 10 > 5 > solved(aligned, wide_share=0.0, share=0.01)
+    assert solved(turned) > 5 > solved(turned, wide_share=0.0)
+
+
+def test_autos_worse_group_mutates_other_members():
+    algorithm = jaxgde.Auto(pop_size=20)
+    state = algorithm.init(0, [(-5, 5)] * 3)
+    state = state.replace(memory=state.memory.evolution)
+    unscaled = algorithm.vary(state, random(), np.zeros(20), np.ones(20))[0]
+    moved = np.asarray(unscaled != state.population).any(axis=1)
+    assert not moved[:10].any() and moved[10:].sum() >= 8
+    assert np.isin(unscaled, state.population).all()
 
 
 def test_crs_stopping_rules():

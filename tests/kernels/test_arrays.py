@@ -5,28 +5,41 @@ import pytest
 from scipy import stats
 
 from helpers import random
+from jaxgde.core.compiling import program
 from jaxgde_kernels import ranking, trial, trig
 from jaxgde_kernels.donors import distinct
-from jaxgde_kernels.fusion import maxima, sum_of, sums
+from jaxgde_kernels.fusion import for_one_kernel, maxima, sum_of, sums
 
 
+@pytest.mark.parametrize("step_numbers", [0, np.inf], ids=["one kernel", "many kernels"])
 @pytest.mark.parametrize(
     ("size", "dtype"), [(1, "f8"), (100, "f4"), (160, "f8"), (300, "f8"), (700, "f4")]
 )
-def test_ranking_matches_a_stable_sort(size, dtype):
+def test_ranking_matches_a_stable_sort(size, dtype, step_numbers):
+    def kernels(count, v):
+        below = ranking.count_below(v[ranking.order(v)], v)
+        return ranking.order(v), ranking.ranks(v), ranking.smallest(v, count), below
+
     generator = np.random.default_rng(size)
     special = [0.0, -0.0, np.inf, 1.0, 1 + np.finfo(dtype).eps, -1e30, 1e-30]
-    kernels = jax.jit(lambda v, k: (ranking.order(v), ranking.ranks(v), ranking.smallest(v, k)))
-    for count in (0, 1, size // 2, size):
-        values = generator.choice(np.r_[special, generator.normal(size=size // 4)], size).astype(
-            dtype
-        )
+    for count in (0, 1, size // 2, size, *generator.integers(size, size=30)):
+        pool = np.r_[special[: generator.integers(1, 8)], generator.normal(size=count // 2)]
+        arguments = np.int32(count), generator.choice(pool, size).astype(dtype)
+        found = program(kernels, False, *arguments, step_numbers=step_numbers)(*arguments)
+        values = arguments[1]
         order = np.argsort(values, kind="stable")
-        found = kernels(values, np.int32(count))
-        for ours, plain in zip(
-            found, (order, np.argsort(order), np.argsort(order) < count), strict=True
-        ):
+        ranks = np.argsort(order)
+        expected = order, ranks, ranks < count, np.searchsorted(values[order], values)
+        for ours, plain in zip(found, expected, strict=True):
             np.testing.assert_array_equal(ours, plain)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_largest_lists_the_largest_first(single):
+    values = np.random.default_rng(0).integers(20, size=30).astype(float)
+    with for_one_kernel(single):
+        found = ranking.largest(jnp.asarray(values), 6)
+    np.testing.assert_array_equal(found, np.argsort(-values, kind="stable")[:6])
 
 
 def test_donors_are_distinct_and_every_ordered_choice_is_equally_likely():
@@ -64,6 +77,11 @@ def test_trigonometry_keeps_its_error_bound(dtype):
         (trig.cos, np.cos(exact), 6 + np.abs(x)),
     ]:
         assert (np.abs(np.asarray(jax.jit(ours)(x)) - plain) <= bound * eps).all(), ours
+
+
+def test_the_arccosine_has_float32s_precision():
+    x = np.linspace(0, 1, 10_001)
+    np.testing.assert_allclose(trig.acospi(jnp.asarray(x)), np.arccos(x) / np.pi, atol=5e-8)
 
 
 @pytest.mark.parametrize("size", [16, 17, 30, 32, 33])

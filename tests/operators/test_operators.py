@@ -6,10 +6,11 @@ from scipy import stats
 from helpers import random, state_with
 from jaxgde import operators
 from jaxgde.algorithms.fade import CONTROLLERS
-from jaxgde.operators import genetic, simplex
+from jaxgde.operators import genetic, simplex, sorting
 from jaxgde.operators.adaptation import Centres
 from jaxgde.operators.archive import Archive
 from jaxgde.operators.eigenbasis import Eigenbasis
+from jaxgde.operators.gaussian import Gaussian, rank_weights
 from jaxgde.operators.mutation import SCHEMES, donor_count
 from jaxgde.operators.success_history import cauchy_scale, success_means
 
@@ -107,6 +108,30 @@ def test_the_archive_fills_and_then_replaces(state):
     np.testing.assert_array_equal(archive.rows[:5], X[::4])
     archive = archive.added(random(), -state.population, lost, 8)
     assert archive.count == 8 and np.isin(-X[::4], archive.rows).all()
+
+
+def test_inserting_into_a_sorted_population_equals_a_stable_sort():
+    old, new = np.random.default_rng(0).choice([0, 1, 2, 3, 4, np.inf], (2, 20))
+    state = state_with(X, np.sort(old))
+    found = sorting.insert(state, jnp.asarray(-X), jnp.asarray(new), jnp.int32(15))
+    rows = np.argsort(np.r_[new, np.sort(old)], kind="stable")[:15]
+    np.testing.assert_array_equal(found.population[:15], np.r_[-X, X][rows])
+    assert np.isinf(found.fitness[15:]).all() and found.size == 15
+
+
+def test_the_gaussian_mirrors_its_steps_and_narrows_along_the_worst(state):
+    gaussian = Gaussian.round(jnp.full(3, 0.5), jnp.asarray(0.1))
+    steps = np.asarray(gaussian.steps(random(), 20))
+    np.testing.assert_array_equal(steps[::2], -steps[1::2])
+    weights, against = rank_weights(jnp.abs(steps[:, 0]), 20)
+    plain = np.log(10.5 / stats.rankdata(np.abs(steps[:, 0]), "ordinal"))
+    np.testing.assert_allclose(weights, plain.clip(0) / plain.clip(0).sum())
+    np.testing.assert_allclose(against, plain.clip(max=0) / plain.clip(max=0).sum())
+    active, passive = (
+        gaussian.adapted(state, steps, weights, each).covariance for each in (against, 0 * against)
+    )
+    assert active[0, 0] / active[1, 1] < 0.8 * passive[0, 0] / passive[1, 1]
+    assert np.linalg.eigvalsh(active).min() > 0
 
 
 def test_eigenbasis_crossover_commutes_with_a_rotation():

@@ -1,4 +1,5 @@
 import re
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -109,33 +110,6 @@ def test_solve_under_vmap_fits_many_data_sets_and_equals_minimize():
         jax.jit(lambda seed: minimize(bowl, BOX, seed=seed))(0)
 
 
-@pytest.mark.parametrize("name", ["gde", "shade"])
-def test_the_tuned_compiler_options_change_no_result(name):
-    problem = jaxgde.problems.get("rastrigin", 30)
-    tuned, plain = (f(problem, algorithm=name, runs=2, generations=15) for f in (minimize, solve))
-    np.testing.assert_allclose(tuned.x, plain.x, atol=1e-4)
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize(
-    "names",
-    [
-        "atan",
-        "exp expm1 log log1p sin cos tan tanh asin acos sinh cosh "
-        "asinh atanh sqrt rsqrt cbrt erf erf_inv logistic",
-    ],
-    ids=["atan", "others"],
-)
-def test_elementary_functions_are_right_under_the_tuned_options(names, dtype):
-    def apply(_, x):
-        return [getattr(jax.lax, name)(x) for name in names.split()] + [x**x]
-
-    x = np.linspace(0.05, 0.95, 200, dtype=dtype)
-    np.testing.assert_allclose(
-        driver.program(apply, False, None, x)(None, x), jax.jit(apply)(None, x), rtol=1e-5
-    )
-
-
 def test_objectives_that_fail_say_why():
     def broken(x):
         raise KeyError("mine")
@@ -198,11 +172,24 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     np.testing.assert_allclose(resumed.history, minimize(bowl, BOX, **settings).history, rtol=1e-9)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_auto_resumes(tmp_path, version):
+    copy = shutil.copy(FIXTURES / f"checkpoint-auto-v{version}.npz", tmp_path / "run.npz")
+    with np.load(copy) as stored:
+        assert stored["version"] == version
+        history, steps = stored[".history"][:, :10, 0], stored[".state.step"]
+    seen, problem = [], jaxgde.problems.get("rastrigin", 3, shift=1, rotate=1)
+    settings = {"algorithm": "auto", "runs": 2, "max_evals": 6000, "checkpoint": copy}
+    resumed = minimize(problem, callback=lambda r: seen.append(r.nit), **settings)
+    assert (seen[0] == steps).all() and (resumed.nfev > 5900).all()
+    np.testing.assert_array_equal(resumed.history[:, :10], history)
+
+
 def test_a_chunk_donates_its_buffers_and_moves_no_data():
     search = make_search(bowl, BOX, algorithm="gde", seed=0, dtype=np.dtype(float), generations=9)
     search, number, until = jax.device_put((search, np.uint32(0), np.int32(5)))
     run = driver.program(Search.begin, False, search, number)(search, number)
-    chunk = driver.program(driver._chunk, False, search, run, until)
+    chunk = driver.program(driver._chunk, False, search, run, until, donate=True)
     assert not re.search(
         "callback|infeed|outfeed|stablehlo.(send|recv)", chunk.lower(search, run, until).as_text()
     )

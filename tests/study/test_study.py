@@ -215,3 +215,12 @@ def test_a_version_1_study_opens_and_resumes(tmp_path, computed):
     assert Results.load(folder).frame["fun"].tolist() == stored["fun"].tolist()
     longer = study(["gde"], runs=3, generations=5).run(folder)
     assert computed == [range(2, 3)] and longer.frame["fun"][:2].tolist() == stored["fun"].tolist()
+
+
+def test_adding_runs_to_those_of_an_older_algorithm_warns(tmp_path):
+    folder = shutil.copytree(FIXTURES / "study-v1", tmp_path / "old")
+    manifest = json.loads((folder / "manifest.json").read_text())
+    del manifest["cells"][0]["settings"]["algorithm"]["deviation"]
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    with pytest.warns(StudyWarning, match="before it had deviation"):
+        assert len(study(["gde"], runs=3, generations=5).run(folder).frame) == 3

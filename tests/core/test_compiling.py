@@ -1,0 +1,78 @@
+import operator
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxgde
+from jaxgde.core import compiling
+
+ONE, MANY = 4096, np.inf  # step sizes that get wide vectors, in one kernel and in many
+MATRIX = np.random.default_rng(0).uniform(0.05, 0.95, (40, 40))
+
+
+def compiled(function, x, step_numbers=ONE):
+    ready = compiling.program(function, False, None, x, step_numbers=step_numbers)
+    return ready(None, x), "xla_cpu_small_call" in ready.lower(None, x).as_text()
+
+
+@pytest.mark.parametrize("name", ["gde", "shade", "lsrtde", "competing-crs"])
+def test_the_tuned_program_makes_the_same_runs_as_the_plain_one(name):
+    problem, algorithm = (
+        jaxgde.problems.get("rastrigin", 30),
+        jaxgde.algorithms.get(name, pop_size=70),
+    )
+    tuned, plain = (
+        search(problem, algorithm=algorithm, runs=2, generations=15)
+        for search in (jaxgde.minimize, jaxgde.solve)
+    )
+    np.testing.assert_allclose(tuned.x, plain.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("step_numbers", [ONE, MANY])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        "atan",
+        "exp exp2 expm1 log log1p sin cos tan tanh asin acos sinh cosh "
+        "asinh atanh sqrt rsqrt cbrt erf erf_inv logistic",
+    ],
+    ids=["atan", "others"],
+)
+def test_elementary_functions_are_right_under_the_tuned_options(names, dtype, step_numbers):
+    def apply(_, x):
+        return [getattr(lax, name)(x) for name in names.split()] + [x**x]
+
+    x = np.linspace(0.05, 0.95, 200, dtype=dtype)
+    np.testing.assert_allclose(
+        compiled(apply, x, step_numbers)[0], jax.jit(apply)(None, x), rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+def test_one_kernel_computes_products_scatters_and_running_sums(dtype):
+    def work(xp, x):
+        batched = xp.einsum("abi,abj->aij", x.reshape(4, 10, 40), x.reshape(4, 10, 40))
+        return x @ x.T, x @ x[0], x[:3, :3] @ x[:3], batched, xp.cumsum(x, 1), xp.cumprod(x, 0), x
+
+    def ours(_, x):
+        return *work(jnp, x), x.at[np.array([3, 3, 7])].add(1)
+
+    x = MATRIX.astype(dtype)
+    found, single = compiled(ours, x)
+    assert single == (jaxlib.__version__ in compiling._CHECKED)
+    added = x + np.bincount([3, 3, 7], minlength=40)[:, None]
+    for value, expected in zip(found, [*work(np, x), added], strict=True):
+        np.testing.assert_allclose(value, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["sort", "linalg.inv", "fft.fft"])
+def test_a_library_call_keeps_a_program_out_of_one_kernel(name):
+    ours, plain = (operator.attrgetter(name)(xp) for xp in (jnp, np))
+    found, single = compiled(lambda _, x: ours(x), MATRIX)
+    assert not single
+    np.testing.assert_allclose(found, plain(MATRIX), atol=1e-9)
