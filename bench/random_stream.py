@@ -7,6 +7,7 @@ order), "generations" (one coordinate over time) or "runs" (one coordinate over 
 """
 
 import contextlib
+import functools
 import itertools
 import sys
 
@@ -26,7 +27,7 @@ def generation(run: jax.Array, step: jax.Array) -> jax.Array:
     return jnp.concatenate([hash_counters(key, draw, WORDS) for draw in (1009, 1010)])
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def block(order: str, number: int) -> jax.Array:
     many = jnp.arange(COUNT)
     if order == "runs":

@@ -1,5 +1,6 @@
 """The protocol that every algorithm follows."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -258,7 +259,7 @@ class Algorithm(Node):
         )
 
 
-@jax.jit(static_argnames="start")
+@functools.partial(jax.jit, static_argnames="start")
 def _begin(
     algorithm: Algorithm, seed: Array, space: Space, budget: Budget, x0: Any, start: str
 ) -> State:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jaxlib
 from jax import lax
 
@@ -21,7 +20,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # A batch keeps to one core, unless it is alone and has arrays large enough to be worth splitting.
-_SHARED_FROM_NUMBERS = 2**17
+_LARGE_NUMBERS = 2**17
 _ONE_CORE_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
@@ -35,7 +34,7 @@ _QUICK_BELOW_NUMBERS = 2048
 # Wide vectors gain a fifth, but XLA computes arctangents wrongly with them.
 _WIDE_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # Wide vectors and single kernels are used only with versions on which the tests have passed.
-_CHECKED = ("0.10.2",)
+_CHECKED = ("0.10.2", "0.12.1")
 # Above this many numbers in a step, calling kernels costs too little to matter.
 _ONE_KERNEL_BELOW_NUMBERS = 2**14
 # One kernel can hold no barrier, scatter or library fusion, and these options rewrite all three.
@@ -87,17 +86,16 @@ def program(
     one = jax.eval_shape(_first, per_run) if batched else per_run
     checked = jax.default_backend() == "cpu" and jaxlib.__version__ in _CHECKED
 
-    def look(single: bool) -> tuple[frozenset[str], bool]:
+    def look(single: bool) -> _Survey:
         with for_one_kernel(single):
-            survey = _survey(_traced(function).trace(shared, one, *rest).jaxpr)
-        return survey.primitives, alone and survey.largest >= _SHARED_FROM_NUMBERS
+            return _survey(_traced(function).trace(shared, one, *rest).jaxpr)
 
     single = checked and step_numbers < _ONE_KERNEL_BELOW_NUMBERS
-    primitives, shares_cores = look(single)
-    if single and (shares_cores or not primitives <= _ONE_KERNEL_PRIMITIVES):
+    primitives, largest = look(single)
+    if single and (largest >= _LARGE_NUMBERS or not primitives <= _ONE_KERNEL_PRIMITIVES):
         single = False
-        primitives, shares_cores = look(single)
-    options = _CPU_OPTIONS | ({} if shares_cores else _ONE_CORE_OPTIONS)
+        primitives, largest = look(single)
+    options = _CPU_OPTIONS | ({} if alone and largest >= _LARGE_NUMBERS else _ONE_CORE_OPTIONS)
     if step_numbers < _QUICK_BELOW_NUMBERS:
         options |= _QUICK_OPTIONS
     elif checked and not primitives & {"atan", "atan2"}:
@@ -141,7 +139,9 @@ def _survey(jaxpr: Any) -> _Survey:
     for equation in jaxpr.eqns:
         largest = max((getattr(output.aval, "size", 0) for output in equation.outvars), default=0)
         found.append(_Survey(frozenset([equation.primitive.name]), largest))
-        found += map(_survey, jax.extend.core.jaxprs_in_params(equation.params))
+        for value in equation.params.values():
+            parts = value if isinstance(value, tuple | list) else [value]
+            found += [_survey(part) for part in parts if hasattr(part, "eqns")]
     primitives, sizes = zip(*found, strict=True)
     return _Survey(frozenset().union(*primitives), max(sizes))
 

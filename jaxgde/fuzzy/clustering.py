@@ -1,6 +1,7 @@
 """Fuzzy clustering: the thesis's agglomerative method, and fuzzy c-means."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -93,7 +94,7 @@ def _c_means(distances: Array, penalty: Array) -> Array:
     return jnp.square(closeness / jnp.sum(closeness, axis=0, keepdims=True))
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def _settle(
     memberships: Callable[[Array, Array], Array],
     x: Array,

@@ -1,5 +1,6 @@
 """Similarity of fuzzy sets, and the simplification of a rule base (Křivý 2007, section 3)."""
 
+import functools
 import itertools
 
 import jax
@@ -88,6 +89,6 @@ def tidy(model: TakagiSugeno) -> TakagiSugeno:
     )
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def _degrees(shape: str, sets: Array) -> Array:
     return membership(shape, sets, np.linspace(0, 1, _GRID_POINTS, dtype=sets.dtype))

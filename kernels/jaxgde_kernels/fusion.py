@@ -48,9 +48,14 @@ def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
         # An output that is only an input would not come from the call, and so could not mark it.
         return lax.optimization_barrier(function(*arguments))
 
+    @jax.jit
+    def kernel(*arguments: Any) -> T:
+        # XLA aborts on a kernel with an argument that nothing reads. This call reads them all.
+        return set_xla_metadata(body(*arguments), inlineable="false")
+
     def call(*arguments: Any) -> T:
         with for_one_kernel(True):
-            outputs = body(*arguments)
+            outputs = kernel(*arguments)
         return set_xla_metadata(outputs, inlineable="false", xla_cpu_small_call="true")
 
     return call

@@ -1,5 +1,6 @@
 """Counter-based random numbers, keyed from `jax.random`."""
 
+import functools
 import math
 from typing import Any
 
@@ -50,7 +51,7 @@ def step_key(key: Array, step: Array, source: str) -> Array:
     return mix(mix(mix(mix(counters) + key) ^ key[::-1]) + key)
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(jax.jit, static_argnums=2)
 def _threefry(key: Array, draw: Array, shape: Shape) -> Array:
     return jax.random.bits(as_key(fold(key, draw)), shape, np.uint32)
 

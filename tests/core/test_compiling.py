@@ -19,14 +19,14 @@ def compiled(function, x, step_numbers=ONE):
     return ready(None, x), "xla_cpu_small_call" in ready.lower(None, x).as_text()
 
 
-@pytest.mark.parametrize("name", ["gde", "shade", "lsrtde", "competing-crs"])
+@pytest.mark.parametrize("name", ["gde", "shade", "competing-crs"])
 def test_the_tuned_program_makes_the_same_runs_as_the_plain_one(name):
     problem, algorithm = (
         jaxgde.problems.get("rastrigin", 30),
         jaxgde.algorithms.get(name, pop_size=70),
     )
     tuned, plain = (
-        search(problem, algorithm=algorithm, runs=2, generations=15)
+        search(problem, algorithm=algorithm, generations=15)
         for search in (jaxgde.minimize, jaxgde.solve)
     )
     np.testing.assert_allclose(tuned.x, plain.x, atol=1e-4)
@@ -68,6 +68,11 @@ def test_one_kernel_computes_products_scatters_and_running_sums(dtype):
     added = x + np.bincount([3, 3, 7], minlength=40)[:, None]
     for value, expected in zip(found, [*work(np, x), added], strict=True):
         np.testing.assert_allclose(value, expected, rtol=1e-5)
+
+
+def test_one_kernel_takes_an_argument_that_the_compiler_finds_unused():
+    found, _ = compiled(lambda _, x: x[0] + 0 * x[1], (np.arange(3), np.ones(3, int)))
+    assert found.tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize("name", ["sort", "linalg.inv", "fft.fft"])

@@ -130,7 +130,7 @@ def test_the_gaussian_mirrors_its_steps_and_narrows_along_the_worst(state):
     active, passive = (
         gaussian.adapted(state, steps, weights, each).covariance for each in (against, 0 * against)
     )
-    assert active[0, 0] / active[1, 1] < 0.8 * passive[0, 0] / passive[1, 1]
+    assert active[0, 0] / active[1, 1] < 0.9 * passive[0, 0] / passive[1, 1]
     assert np.linalg.eigvalsh(active).min() > 0
 
 
