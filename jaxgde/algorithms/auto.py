@@ -8,22 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgde.algorithms.grouped_lshade import GroupedLSHADE
 from jaxgde.algorithms.restarts import Restarts
-from jaxgde.algorithms.shade import LSHADE, SHADE
+from jaxgde.algorithms.shade import LSHADE
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.space import Space
 from jaxgde.core.state import State
 from jaxgde.core.tree import choose, is_traced, static
-from jaxgde.operators.archive import to_pbest
 from jaxgde.operators.bounds import repair
-from jaxgde.operators.crossover import CROSSOVERS, crossover_mask
 from jaxgde.operators.gaussian import Gaussian, rank_weights
-from jaxgde.operators.success_history import History, success_means
-from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.linear import matmul
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import argmin
-from jaxgde_kernels.trial import take
 
 _EVOLVE, _NEAR, _WIDE, _LOCAL = range(4)
 _MOST_GAUSSIAN_DIM = 200
@@ -48,7 +44,7 @@ class _Memory(NamedTuple):
     variation: Array
 
 
-class Auto(LSHADE):
+class Auto(GroupedLSHADE):
     """Grouped L-SHADE for a quarter of the budget, and then restarts of an adaptive Gaussian.
 
     Three kinds of restart take turns: near the best point, wide, and small ones from random points.
@@ -66,15 +62,12 @@ class Auto(LSHADE):
     share: float = 0.25
     local_share: float = 0.2
     wide_share: float = 0.6
-    grouping: float = 0.5
-    crossover: str = static(default="exp")
     _evolves: bool | None = static(default=None)  # known within a compiled stage
 
     allowed: ClassVar = {
-        **LSHADE.allowed,
-        **dict.fromkeys(["local_share", "wide_share", "grouping"], (0, 1)),
+        **GroupedLSHADE.allowed,
+        **dict.fromkeys(["local_share", "wide_share"], (0, 1)),
         "share": (0.01, 1),
-        "crossover": CROSSOVERS,
     }
 
     @property
@@ -116,23 +109,6 @@ class Auto(LSHADE):
         )
         return state.replace(memory=memory, live=size, epoch=jnp.stack([zero, zero + self.share]))
 
-    def draw(self, state: State, rng: Random) -> tuple[Array, Array]:
-        # Unlike L-SHADE's, a CR of 0 can rise again.
-        return SHADE.draw(self, state, rng)
-
-    def learn(self, history: History, gain: Array, F: Array, CR: Array) -> History:
-        means = success_means(gain, F, CR)
-        return history.written(means.some, means.F_lehmer, means.CR_lehmer, 1)
-
-    def vary(self, state: State, rng: Random, F: Array, CR: Array) -> tuple[Array, Array]:
-        explores = state.rows.astype(F.dtype) >= (1 - self.grouping) * jnp.asarray(
-            state.size, F.dtype
-        )
-        rows = fence(jnp.where(explores, rng.integers(state.size, F.shape), state.rows))
-        bases, pull = take(state.population, rows), jnp.where(explores, 0, F)
-        mutants = to_pbest(state, rng, state.memory.archive, bases, self.p, pull, F)
-        return mutants, crossover_mask(self.crossover, state, rng, CR)
-
     def propose(self, state: State, rng: Random) -> tuple[Array, Any]:
         space, gaussian = state.space, state.memory.gaussian
 
@@ -160,17 +136,16 @@ class Auto(LSHADE):
             new = self.survive(_evolving(state), trials, fitness, notes[0], size)
             return new.population, new.fitness, new.live, new.memory, old.gaussian
 
-        def learn() -> Any:
+        def adapt() -> Any:
             weights, against = rank_weights(fitness, state.size)
             placed = old.gaussian.replace(mean=_first_mean(state, trials, fitness, weights))
-            gaussian = choose(
-                state.starting, placed, old.gaussian.adapted(state, notes[1], weights, against)
-            )
+            adapted = old.gaussian.adapted(state, notes[1], weights, against)
+            gaussian = choose(state.starting, placed, adapted)
             settled = gaussian.sigma * gaussian.lengths[-1] < _SETTLED
             size = jnp.where(settled, jnp.minimum(state.size, self._middle_size), state.size)
             return trials, fitness, size, old.evolution, gaussian
 
-        population, values, size, evolution, gaussian = self._either(state, evolve, learn)
+        population, values, size, evolution, gaussian = self._either(state, evolve, adapt)
         new = state.replace(population=population, fitness=values, live=size, leader=argmin(values))
         best = values[new.leader]
         record, since = choose(
@@ -223,10 +198,8 @@ def _first_mean(state: State, points: Array, fitness: Array, weights: Array) -> 
     phase, space = state.memory.phase, state.space
     start = jnp.where(phase == _WIDE, matmul(weights, points), points[argmin(fitness)])
     span = space.upper - space.lower
-    unit = (jnp.where(phase == _NEAR, state.best_row, start) - space.lower) / jnp.where(
-        span > 0, span, 1
-    )
-    return unit[: space.dim]
+    offset = jnp.where(phase == _NEAR, state.best_row, start) - space.lower
+    return (offset / jnp.where(span > 0, span, 1))[: space.dim]
 
 
 def _evolving(state: State) -> State:

@@ -8,9 +8,7 @@ from jax import Array, lax
 
 from jaxgde.algorithms.crs import MCRS
 from jaxgde.core.state import State
-from jaxgde.operators.genetic import (
-    rank_fitness,
-)
+from jaxgde.operators.genetic import rank_fitness
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import ranks
 from jaxgde_kernels.trial import uniform_points

@@ -8,10 +8,7 @@ from jax import Array
 from jaxgde.algorithms.shade import SHADE
 from jaxgde.core.state import State
 from jaxgde.core.tree import static
-from jaxgde.operators.success_history import (
-    History,
-    success_means,
-)
+from jaxgde.operators.success_history import History, success_means
 from jaxgde_kernels.random import Random
 
 

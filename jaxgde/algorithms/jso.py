@@ -8,12 +8,7 @@ from jax import Array
 from jaxgde.algorithms.shade import LSHADE
 from jaxgde.core.state import State
 from jaxgde.core.tree import static
-from jaxgde.operators.success_history import (
-    History,
-    cauchy_scale,
-    gaussian_rate,
-    success_means,
-)
+from jaxgde.operators.success_history import History, cauchy_scale, gaussian_rate, success_means
 from jaxgde_kernels.random import Random
 
 

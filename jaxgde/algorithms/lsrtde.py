@@ -15,11 +15,7 @@ from jaxgde.operators.crossover import crossover_mask
 from jaxgde.operators.mutation import move
 from jaxgde.operators.selection import gains
 from jaxgde.operators.sorting import among_best, either, in_use, insert, linear_size, marked
-from jaxgde.operators.success_history import (
-    History,
-    gaussian_rate,
-    success_means,
-)
+from jaxgde.operators.success_history import History, gaussian_rate, success_means
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import order

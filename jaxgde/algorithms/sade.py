@@ -13,9 +13,7 @@ from jaxgde.operators.bounds import repair
 from jaxgde.operators.crossover import cross
 from jaxgde.operators.mutation import donors, move
 from jaxgde.operators.selection import gains, select
-from jaxgde.operators.success_history import (
-    gaussian_rate,
-)
+from jaxgde.operators.success_history import gaussian_rate
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.trial import take

@@ -15,12 +15,7 @@ from jaxgde.operators.crossover import crossover_mask
 from jaxgde.operators.eigenbasis import Eigenbasis
 from jaxgde.operators.selection import gains, select
 from jaxgde.operators.sorting import keep_best, linear_size
-from jaxgde.operators.success_history import (
-    History,
-    cauchy_scale,
-    gaussian_rate,
-    success_means,
-)
+from jaxgde.operators.success_history import History, cauchy_scale, gaussian_rate, success_means
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.trial import column

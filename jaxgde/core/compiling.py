@@ -37,7 +37,7 @@ _WIDE_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _CHECKED = ("0.10.2", "0.12.1")
 # Above this many numbers in a step, calling kernels costs too little to matter.
 _ONE_KERNEL_BELOW_NUMBERS = 2**14
-# One kernel can hold no barrier, scatter or library fusion, and these options rewrite all three.
+# One kernel can hold no barrier or library fusion, nor in older versions a scatter. These remove them.
 _ONE_KERNEL_OPTIONS: dict[str, Any] = _QUICK_OPTIONS | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -149,9 +149,9 @@ def _survey(jaxpr: Any) -> _Survey:
 @functools.cache
 def _known_options() -> set[str]:
     """Find the options that this platform and this version of XLA accept."""
-    options = _ONE_KERNEL_OPTIONS | _CPU_OPTIONS | _ONE_CORE_OPTIONS | _WIDE_OPTIONS
     if jax.default_backend() != "cpu":
         return set()
+    options = _ONE_KERNEL_OPTIONS | _CPU_OPTIONS | _ONE_CORE_OPTIONS | _WIDE_OPTIONS
     while options:
         try:
             jax.jit(lambda: None).lower().compile(options)

@@ -61,12 +61,10 @@ class Gaussian(Node):
         damping *= _MIRRORED_DAMPING
         shift = matmul(weights, steps)
         whitened = matmul(self.axes, matmul(shift, self.axes) / self.lengths)
-        sigma_path = (1 - c_sigma) * self.sigma_path + jnp.sqrt(
-            c_sigma * (2 - c_sigma) * mass
-        ) * whitened
-        stretch = jnp.linalg.norm(sigma_path) / (
-            math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
-        )
+        push = jnp.sqrt(c_sigma * (2 - c_sigma) * mass)
+        sigma_path = (1 - c_sigma) * self.sigma_path + push * whitened
+        expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
+        stretch = jnp.linalg.norm(sigma_path) / expected
         # While the step size is catching up, a long path says nothing about the shape.
         gain = jnp.where(stretch < 1.4 + 2 / (n + 1), jnp.sqrt(c_path * (2 - c_path) * mass), 0)
         path = (1 - c_path) * self.covariance_path + gain * shift
