@@ -36,7 +36,7 @@ def test_the_plans_are_valid(tmp_path):
     (tmp_path / "model.py").write_text("def loss(x):\n    return x.sum()\n")
     jaxgde.data.load("autompg6").to_csv(tmp_path / "cars.csv", index=False)
     plans = [text for page in PAGES for text in blocks(page, "toml")]
-    for text in [*plans, (ROOT / "examples" / "compare.toml").read_text()]:
+    for text in [*plans, *(path.read_text() for path in (ROOT / "examples").glob("*.toml"))]:
         (tmp_path / "plan.toml").write_text(text)
         assert jaxgde.Study.from_toml(tmp_path / "plan.toml").runs > 1
 
