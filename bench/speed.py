@@ -60,7 +60,7 @@ def main() -> None:
     makers, names = PEERS, ["sphere", "rastrigin"]
     if given.variants is not None:
         makers = {
-            each: functools.partial(contenders.ours, algorithm=each, runs=10)
+            each: functools.partial(contenders.ours, algorithm=each)
             for each in given.variants or VARIANTS
         }
         names = ["rastrigin"]

@@ -2,6 +2,9 @@ import os
 
 # Compiling is most of the suite's time, and LAPACK's threads only compete with pytest's workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1"
+)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

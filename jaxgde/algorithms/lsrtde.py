@@ -41,6 +41,7 @@ class LSRTDE(Algorithm):
     final_size: int = static(default=4)
 
     allowed: ClassVar = {"final_size": range(4, 10**7)}
+    _stage_shares: ClassVar = (2 / 3, 1 / 3, 1 / 6)  # an unused row costs more with two populations
 
     @property
     def shrinks(self) -> bool:

@@ -18,10 +18,7 @@ from jaxgde_kernels.random import SOURCES, Random, step_key
 from jaxgde_kernels.ranking import argmin
 from jaxgde_kernels.trial import take
 
-# A shrinking population moves to smaller arrays, of whole vectors of rows. Each size is compiled,
-# so there are few.
-_STAGE_SHARES = (1 / 2, 1 / 6)
-_STAGE_ROWS = 16
+_STAGE_ROWS = 16  # a stage's rows fill whole vectors
 
 
 class Algorithm(Node):
@@ -41,6 +38,8 @@ class Algorithm(Node):
 
     #: The allowed range of numeric fields, and the allowed names of operator fields.
     allowed: ClassVar[dict[str, Any]] = {}
+    # A shrinking population moves to arrays of these shares. Each is compiled, so there are few.
+    _stage_shares: ClassVar[tuple[float, ...]] = (1 / 2, 1 / 6)
 
     def __post_init__(self) -> None:
         checks.one_of("random", self.random, SOURCES)
@@ -146,7 +145,7 @@ class Algorithm(Node):
 
     def stages(self) -> list[tuple[int, "Algorithm"]]:
         """Return the loops to compile: for each, its rows and the algorithm that steps in it."""
-        shares = _STAGE_SHARES if self.shrinks else ()
+        shares = self._stage_shares if self.shrinks else ()
         smaller = {int(self.capacity * share) // _STAGE_ROWS * _STAGE_ROWS for share in shares}
         return [(size, self) for size in (self.capacity, *sorted(smaller - {0}, reverse=True))]
 

@@ -21,6 +21,8 @@ MAX_RUN_MEMORY = 2**34
 _POPULATION_COPIES = 6
 # On a CPU, a step over fewer numbers than this is dominated by the cost of calling its kernels.
 _CPU_STEP_NUMBERS = 512
+# A batch takes twice as long to compile, which this many runs to a core would not repay.
+_FEW_RUNS = 4
 
 
 def row_width(dim: int) -> int:
@@ -49,7 +51,7 @@ def slots() -> list[Any]:
 
 
 def batch_size(runs: int, step_numbers: int, bytes_per_run: int, memory: int) -> int:
-    """Return how many runs one call advances together under `vmap`.
+    """Return how many runs one call advances together.
 
     An accelerator takes as many as fit in `memory`. A core takes one, which then stays in cache,
     unless a step is too small to be worth a call.
@@ -57,7 +59,8 @@ def batch_size(runs: int, step_numbers: int, bytes_per_run: int, memory: int) ->
     places = slots()
     most = max(1, memory // bytes_per_run)
     if places[0].platform == "cpu":
-        most = min(most, max(1, min(32, _CPU_STEP_NUMBERS // step_numbers)))
+        useful = min(32, _CPU_STEP_NUMBERS // step_numbers)
+        most = min(most, max(1, useful)) if runs > _FEW_RUNS * len(places) else 1
     rounds = math.ceil(runs / (most * len(places)))
     return math.ceil(runs / (rounds * len(places)))
 

@@ -78,6 +78,7 @@ class Driver:
         self.batches = list(numbers if self.lanes == 1 else numbers.reshape(-1, self.lanes))
         self.steps_per_chunk = 8
         self._spent = np.zeros(len(self.batches))
+        self._placed: dict[Any, Search] = {}
         self._programs: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
@@ -137,17 +138,16 @@ class Driver:
     def _call(self, function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
         if (function, device) in self._programs:
             return self._programs[function, device](*arguments)
-        search = _without_functions(self.search)
-        traits: dict[str, Any] = {"step_numbers": 0}
-        if function in (_chunk, polish):
-            search = self.search
-            traits = {"alone": len(self.batches) == 1, "step_numbers": self.step_numbers}
         with self._lock:  # or every thread would compile the same program
-            placed = jax.device_put(search, device)
-            donate = function in (_chunk, _tell)
-            compiled = program(
-                function, self.lanes > 1, placed, *arguments, donate=donate, **traits
-            )
+            if device not in self._placed:
+                self._placed[device] = jax.device_put(self.search, device)
+            placed = self._placed[device]
+            traits: dict[str, Any] = {"step_numbers": 0, "donate": function in (_chunk, _tell)}
+            if function in (_chunk, polish):
+                traits |= {"alone": len(self.batches) == 1, "step_numbers": self.step_numbers}
+            else:
+                placed = _without_functions(placed)
+            compiled = program(function, self.lanes > 1, placed, *arguments, **traits)
             ready = functools.partial(compiled, placed)
             result = ready(*arguments)
             self._programs[function, device] = ready

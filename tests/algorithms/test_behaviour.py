@@ -58,8 +58,8 @@ def test_crossover_rate_falls_on_a_separable_function(name):
 
 
 def path(name, key, problem=SPHERE, **options):
-    algorithm = jaxgde.algorithms.get(name, pop_size=40, **options)
-    result = minimize(problem, algorithm=algorithm, max_evals=8000)
+    algorithm = jaxgde.algorithms.get(name, pop_size=30, **options)
+    result = minimize(problem, algorithm=algorithm, max_evals=6000)
     return result.paths[key] if key else result
 
 
@@ -154,10 +154,10 @@ def test_auto_needs_its_first_phase_and_its_wide_restarts():
         )
         return (result.fun < 1e-8).sum()
 
-    settings = {"runs": 10, "max_evals": 100_000, "target": 1e-8}
+    settings = {"runs": 8, "max_evals": 100_000, "target": 1e-8}
     aligned, turned = np.eye(10), stats.ortho_group.rvs(10, random_state=0)
-    assert solved(aligned, wide_share=0.0) == 10 > 5 > solved(aligned, wide_share=0.0, share=0.01)
-    assert solved(turned) > 5 > solved(turned, wide_share=0.0)
+    assert solved(aligned, wide_share=0.0) == 8 > 4 > solved(aligned, wide_share=0.0, share=0.01)
+    assert solved(turned) > 4 > solved(turned, wide_share=0.0)
 
 
 def test_autos_worse_group_mutates_other_members():

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import jaxgde
-from jaxgde.core import compiling
+from jaxgde.core import compiling, devices
 
 ONE, MANY = 4096, np.inf  # step sizes that get wide vectors, in one kernel and in many
 MATRIX = np.random.default_rng(0).uniform(0.05, 0.95, (40, 40))
@@ -81,3 +81,17 @@ def test_a_library_call_keeps_a_program_out_of_one_kernel(name):
     found, single = compiled(lambda _, x: ours(x), MATRIX)
     assert not single
     np.testing.assert_allclose(found, plain(MATRIX), atol=1e-9)
+
+
+@pytest.mark.parametrize("total", [jnp.sum, jnp.median], ids=["in turn", "under vmap"])
+def test_a_batch_of_small_runs_equals_single_ones(total, monkeypatch):
+    def objective(x):
+        return total(x**2)
+
+    monkeypatch.setattr(devices, "slots", lambda: jax.local_devices()[:1])
+    many, few = (
+        jaxgde.minimize(objective, [(-1, 1)] * 3, jaxgde.DE(pop_size=8), runs=runs, generations=9)
+        for runs in (11, 3)
+    )
+    assert devices.batch_size(11, 24, 1, 100) == 11 and devices.batch_size(3, 24, 1, 100) == 1
+    np.testing.assert_allclose(many.history[:3], few.history, rtol=1e-9)
