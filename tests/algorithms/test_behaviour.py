@@ -87,7 +87,11 @@ def test_schedules_and_success_rates_move_their_parameters():
 
 
 def test_opposition_finds_a_central_optimum_sooner():
-    assert path("ode", None).fun < 0.1 * path("ode", None, jump_rate=0).fun
+    jumping, plain = (
+        minimize(SPHERE, algorithm=jaxgde.ODE(pop_size=40, jump_rate=rate), runs=8, max_evals=8000)
+        for rate in (0.3, 0.0)
+    )
+    assert np.median(jumping.fun) < 0.1 * np.median(plain.fun)
 
 
 def test_a_shrinking_population_really_shrinks_and_its_stages_change_nothing():
