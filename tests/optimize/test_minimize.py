@@ -169,7 +169,8 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
         bowl, BOX, checkpoint=copy, callback=lambda r: seen.append(r.nit), **settings
     )
     assert seen[0] == 6
-    np.testing.assert_allclose(resumed.history, minimize(bowl, BOX, **settings).history, rtol=1e-9)
+    # F and CR are drawn in float32, whose last digit differs between versions of JAX.
+    np.testing.assert_allclose(resumed.history, minimize(bowl, BOX, **settings).history, rtol=1e-6)
 
 
 @pytest.mark.parametrize("version", [1, 2])
