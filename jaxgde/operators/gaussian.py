@@ -18,7 +18,7 @@ _MIRRORED_DAMPING = 1.5
 
 
 class Gaussian(Node):
-    """A search distribution over the unit box, with the active update of Hansen 2016."""
+    """A search distribution over the unit box, with the rank-one, rank-mu and active updates."""
 
     mean: Array
     sigma: Array
