@@ -21,7 +21,6 @@ import suites
 
 PEERS = Path("results/champions.csv")
 CHAMPIONS = ["LSRTDE", "ARRDE", "jSO"]
-SUITES = [{"suite": f"cec{year}", "dim": dim} for year, dim in sorted(champions.BUDGETS)]
 SEED = 2026  # auto was tuned with other seeds, on every second function
 TWINS = {"lshade": "LSHADE", "jso": "jSO", "lsrtde": "LSRTDE"}
 # Every fifth function, which covers the four kinds.
@@ -42,11 +41,14 @@ def ours(algorithm: str, wanted: Iterable[tuple[int, int]], runs: int) -> dict[s
     return {"results": path}
 
 
-def ranks(runs: int) -> None:
+def ranks(runs: int, dims: list[int]) -> None:
     """Print mean ranks of the pooled runs on each function, scaled to run from 1 to 4."""
-    champions.complete(PEERS, CHAMPIONS, champions.BUDGETS, runs)
+    wanted = [(year, dim) for year, dim in sorted(champions.BUDGETS) if dim in dims]
+    auto = ours("auto", wanted, runs)
+    champions.complete(PEERS, CHAMPIONS, wanted, runs)
     rivals = [{"results": PEERS, "algorithm": f"minionpy {name}"} for name in CHAMPIONS]
-    frame = jaxgde.Study([ours("auto", champions.BUDGETS, runs), *rivals], SUITES).run().frame
+    problems = [{"suite": f"cec{year}", "dim": dim} for year, dim in wanted]
+    frame = jaxgde.Study([auto, *rivals], problems).run().frame
     frame = frame[frame["run"] < runs]
     # Errors that agree to 1e-8 are one minimum.
     pooled = frame["error"].round(8).groupby([frame["problem"], frame["dim"]]).rank()
@@ -92,5 +94,9 @@ if __name__ == "__main__":
     )
     parser.add_argument("what", choices=["ranks", "parity", "speed"])
     parser.add_argument("--runs", type=int, default=10)
+    parser.add_argument("--dims", type=int, nargs="+", default=[10, 20, 30], help="for ranks")
     given = parser.parse_args()
-    globals()[given.what](given.runs)
+    if given.what == "ranks":
+        ranks(given.runs, given.dims)
+    else:
+        globals()[given.what](given.runs)
