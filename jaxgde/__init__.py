@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         CompetingCRS,
         DynamicGDE,
         EvolutionarySearch,
+        Gradient,
         Restarts,
         SaDE,
     )
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from jaxgde.core.space import Box
     from jaxgde.core.state import State
     from jaxgde.core.tree import static
+    from jaxgde.core.variables import Choice, Integer, Real
     from jaxgde.optimize.host import HostObjective
     from jaxgde.optimize.minimize import minimize, solve
     from jaxgde.optimize.scipy_front import differential_evolution
@@ -52,9 +54,12 @@ _SUBPACKAGES = ["algorithms", "data", "fuzzy", "operators", "problems", "study"]
 _HOMES = {
     "Algorithm": "core.algorithm",
     "Box": "core.space",
+    "Choice": "core.variables",
     "HostObjective": "optimize.host",
+    "Integer": "core.variables",
     "Problem": "problems",
     "Random": "core.algorithm",
+    "Real": "core.variables",
     "Refresh": "core.schedule",
     "Result": "core.result",
     "Schedule": "core.schedule",
@@ -87,12 +92,16 @@ __all__ = [
     "Algorithm",
     "Auto",
     "Box",
+    "Choice",
     "CompetingCRS",
     "DynamicGDE",
     "EvolutionarySearch",
+    "Gradient",
     "HostObjective",
+    "Integer",
     "Problem",
     "Random",
+    "Real",
     "Refresh",
     "Restarts",
     "Result",

@@ -11,6 +11,7 @@ from jaxgde.algorithms.evolutionary_search import EvolutionarySearch
 from jaxgde.algorithms.fade import FADE
 from jaxgde.algorithms.ga import GA
 from jaxgde.algorithms.gde import GDE
+from jaxgde.algorithms.gradient import Gradient
 from jaxgde.algorithms.jade import JADE
 from jaxgde.algorithms.jde import JDE
 from jaxgde.algorithms.jso import JSO
@@ -44,6 +45,7 @@ __all__ = [
     "CompetingCRS",
     "DynamicGDE",
     "EvolutionarySearch",
+    "Gradient",
     "Restarts",
     "SaDE",
     "get",

@@ -66,8 +66,9 @@ class Auto(Algorithm):
     """Short searches by CMA-ES and a grouped L-SHADE, then L-SRTDE, and then restarts of CMA-ES.
 
     With a small budget it is mostly CMA-ES, and with one too small for trying everything, mostly
-    L-SRTDE. Above 200 variables it is L-SHADE with `Restarts`. The fields of `LSHADE` apply to the
-    grouped L-SHADE, and `pop_size` is the largest population.
+    L-SRTDE. Above 200 variables it is L-SHADE with `Restarts`, and under noise CMA-ES on a large
+    population. The fields of `LSHADE` apply to the grouped L-SHADE, and `pop_size` is the largest
+    population.
 
     Attributes:
         share: The most of the budget that the grouped L-SHADE takes; 3.4 times as much with
@@ -125,6 +126,10 @@ class Auto(Algorithm):
 
     def for_constraints(self) -> Algorithm:
         return self.replace(_constrained=True)
+
+    def for_noise(self, max_evals: Limit, dim: int) -> Algorithm:
+        sampling = self.sampling.replace(pop_size=self.pop_size, random=self.random)
+        return sampling.for_noise(max_evals, dim)
 
     def loop_schedule(self) -> Schedule:
         return Schedule(

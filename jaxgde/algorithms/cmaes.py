@@ -22,6 +22,7 @@ from jaxgde_kernels.ranking import argmin
 
 #: Above this many variables, a full covariance costs more than it is likely to gain.
 MOST_FULL_DIM = 200
+_MOST_FOR_NOISE = 512
 
 
 class CMAES(Algorithm):
@@ -41,10 +42,18 @@ class CMAES(Algorithm):
     diagonal: bool | None = static(default=None)
     mirrored: bool = static(default=True)
 
+    keeps_scores: ClassVar = False
     allowed: ClassVar = {"sigma": (1e-15, 0.5)}
 
     def default_size(self, dim: int) -> int:
         return 4 + 2 * math.ceil(int(3 * math.log(dim)) / 2)  # even, for the pairs
+
+    def for_noise(self, max_evals: Limit, dim: int) -> Algorithm:
+        # A large population averages the noise out. A stall cannot be told from bad luck.
+        evaluations = 10_000 * dim if max_evals is None or is_traced(max_evals) else int(max_evals)
+        size = max(self.default_size(dim), min(2 * round(evaluations**0.5 / 4), _MOST_FOR_NOISE))
+        plain = CMAES(**vars(self)) if type(self) is IPOPCMAES else self
+        return plain.replace(pop_size=self.pop_size or size)
 
     def configured(
         self, space: Space, generations: Limit, max_evals: Limit, x0: Numbers | None

@@ -14,6 +14,7 @@ from jaxgde.algorithms.evolutionary_search import EvolutionarySearch
 from jaxgde.algorithms.fade import FADE
 from jaxgde.algorithms.ga import GA
 from jaxgde.algorithms.gde import GDE
+from jaxgde.algorithms.gradient import Gradient
 from jaxgde.algorithms.jade import JADE
 from jaxgde.algorithms.jde import JDE
 from jaxgde.algorithms.jso import JSO
@@ -46,6 +47,8 @@ REGISTRY |= {
     "lsrtde": LSRTDE(),
     "cma-es": CMAES(),
     "ipop-cma-es": IPOPCMAES(),
+    "adam": Gradient("adam"),
+    "lbfgs": Gradient("lbfgs", patience=40),
     "ga": GA(),
     "crs": CRS(),
     "mcrs": MCRS(),
@@ -74,7 +77,7 @@ def get(algorithm: str | Algorithm, /, **options: Any) -> Algorithm:
     `restarts=True` wraps it in `Restarts`; a number does so with that limit.
     """
     algorithm = instance(algorithm)
-    restarts = options.pop("restarts", False)
+    restarts = not isinstance(algorithm, Gradient) and options.pop("restarts", False)
     fields = [field.name for field in dataclasses.fields(algorithm) if field.name[0] != "_"]
     for option in options:
         checks.one_of(f"{type(algorithm).__name__} option", option, [*fields, "restarts"])

@@ -41,7 +41,8 @@ class Restarts(Algorithm):
 
     def __post_init__(self) -> None:
         vars(self)["algorithm"] = instance(self.algorithm)
-        if self.algorithm.loop_schedule().restart_due is not None:
+        inner = self.algorithm.loop_schedule()
+        if inner.restart_due is not None or inner.gradient_cost:
             raise ValueError(
                 f"{type(self.algorithm).__name__} restarts by itself. Use it unwrapped."
             )
@@ -55,6 +56,11 @@ class Restarts(Algorithm):
             restart_due=self._restart_due,
             refresh=inner.refresh and inner.refresh.within("inner"),
         )
+
+    def for_noise(self, max_evals: Limit, dim: int) -> Algorithm:
+        # A stall cannot be told from bad luck.
+        inner = self.algorithm.replace(pop_size=self.pop_size or self.algorithm.pop_size)
+        return inner.for_noise(max_evals, dim)
 
     def min_size(self, dim: int) -> int:
         return self.algorithm.min_size(dim)

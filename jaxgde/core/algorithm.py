@@ -43,6 +43,9 @@ class Algorithm(Node, Released):
     #: Rises when a release changes an algorithm's runs, so that a study never mixes old and new.
     revision: ClassVar[int] = 0
 
+    #: Whether trials compete with earlier scores, which under noise must be drawn again.
+    keeps_scores: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         checks.one_of("random", self.random, SOURCES)
         for name, rule in self.allowed.items():
@@ -86,6 +89,8 @@ class Algorithm(Node, Released):
         algorithms that follow a schedule.
         """
         checks.one_of("init", init, STARTS)
+        if self.loop_schedule().gradient_cost:
+            raise TypeError("ask and tell pass no gradients. Use jaxgde.solve, or optax itself.")
         space = make_space(bounds, checks.available_dtype(dtype))
         rows = None if x0 is None else space.rows(x0)
         algorithm = self.configured(space, generations, max_evals, rows)
@@ -161,6 +166,10 @@ class Algorithm(Node, Released):
         """Return the algorithm to use on a problem with constraints."""
         return self
 
+    def for_noise(self, max_evals: Limit, dim: int) -> "Algorithm":
+        """Return the algorithm to use with `noisy=True`."""
+        return self
+
     def loop_schedule(self) -> Schedule:
         """Say whether the population shrinks or restarts, or a step makes a single trial."""
         return Schedule()
@@ -170,6 +179,11 @@ class Algorithm(Node, Released):
         """The size of the first population, once `configured` has settled it."""
         assert self.pop_size is not None
         return self.pop_size
+
+    @property
+    def first_cost(self) -> int:
+        """The evaluations that the first population counts as."""
+        return self.capacity * (self.loop_schedule().gradient_cost or 1)
 
     def configured(
         self, space: Space, generations: Limit, max_evals: Limit, x0: Numbers | None

@@ -31,11 +31,8 @@ class Grid(NamedTuple):
     @classmethod
     def of(cls, algorithm: Rules, budget: Budget, xp: ModuleType = jnp) -> "Grid":
         """Spread at most `HISTORY_POINTS` over a budget, whole generations apart."""
-        size, evaluations, schedule = (
-            algorithm.capacity,
-            budget.evaluations,
-            algorithm.loop_schedule(),
-        )
+        size, schedule = algorithm.first_cost, algorithm.loop_schedule()
+        evaluations = budget.evaluations
         generations = budget.generations.astype(evaluations.dtype)
         last = xp.minimum(evaluations // size, generations + 1) * size
         if schedule.shrinks or schedule.one_by_one:
@@ -87,6 +84,15 @@ def recorded(scores: Array, marks: Array, entries: Entry) -> Array:
     """Note the best score of the steps that end within each number of evaluations."""
     within = entries.nfev.reshape(-1, 1) <= marks[None]
     return jnp.minimum(scores, jnp.min(jnp.where(within, entries.score.reshape(-1, 1), jnp.inf), 0))
+
+
+def regridded(history: np.ndarray, old: Grid, new: Grid) -> np.ndarray:
+    """Move the points of some runs to the grid of a larger budget."""
+    moved = np.full_like(history, np.nan)
+    for source, target in enumerate(np.asarray(new.point(old.counts()))[: old.length]):
+        written = ~np.isnan(history[:, source, 0])
+        moved[written, target] = history[written, source]
+    return moved
 
 
 def filled(history: Array) -> Array:

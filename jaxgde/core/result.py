@@ -21,6 +21,8 @@ class Status(enum.IntEnum):
     CALLBACK = 5
     NO_FINITE_VALUE = 6
     INFEASIBLE = 7
+    TIME = 8
+    INTERRUPTED = 9
 
 
 _MESSAGES = {
@@ -32,6 +34,8 @@ _MESSAGES = {
     Status.CALLBACK: "The callback stopped the run.",
     Status.NO_FINITE_VALUE: "The objective was never finite. Check it, and the bounds.",
     Status.INFEASIBLE: "No point met the constraints. Check them, or raise the budget.",
+    Status.TIME: "The time ran out.",
+    Status.INTERRUPTED: "The run was interrupted.",
 }
 
 
@@ -40,7 +44,7 @@ class Result(Node):
 
     Attributes:
         x: The best point, in the shape of the bounds.
-        fun: The objective at `x`.
+        fun: The objective at `x`; with `noisy=True`, the mean of fresh evaluations there.
         nfev: The number of evaluations.
         nit: The number of generations after the first population.
         success: Whether `x` is feasible with a finite value and, if a `target` or `tol` was
@@ -50,6 +54,11 @@ class Result(Node):
         history: The best value so far, at up to 512 evenly spaced evaluation counts.
         history_nfev: Those counts.
         paths: Adapted parameters such as F and CR, by name, at the same counts.
+        population: The last members, best first, in a form that `x0` takes. A population that
+            has shrunk repeats its worst member. Very many runs keep fewer rows each.
+        population_fun: Their values; infinitely bad where they are infeasible.
+        aux: With `has_aux=True`, the objective's second result at `x`.
+        failures: The evaluations that failed under `on_error="worst"`.
     """
 
     x: PyTree
@@ -63,6 +72,11 @@ class Result(Node):
     history_nfev: Numbers
     paths: dict[str, Numbers]
     _score: Numbers
+    population: PyTree = None
+    population_fun: Numbers = None  # type: ignore[assignment]
+    aux: PyTree = None
+    failures: Numbers = 0  # type: ignore[assignment]
+    _rivals: PyTree = None  # under noise, the points that will race, and a key for it
 
     @property
     def message(self) -> str | list[str]:
@@ -82,6 +96,7 @@ class Result(Node):
             return "Result(...)"
         best = self.best()
         fields = f"fun={best.fun:.6g}, x={best.x}, nfev={best.nfev}, message={best.message!r}"
+        fields += f", failures={best.failures}" if best.failures else ""
         if np.ndim(self.fun) == 0:
             return f"Result({fields})"
         median = np.median(self.fun)

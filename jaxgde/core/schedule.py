@@ -22,6 +22,8 @@ class Rules(Protocol):
     @property
     def capacity(self) -> int: ...
     @property
+    def first_cost(self) -> int: ...
+    @property
     def random(self) -> str: ...
     def prepare(self, state: State) -> State: ...
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]: ...
@@ -74,6 +76,8 @@ class Schedule:
         refresh: Costly work to do every few steps.
         phase: Gives the number of a state's phase, if phases step in different ways.
         stages: Lists the loops to compile, if the usual ones do not suit.
+        gradient_cost: If above 0, `update` gets the trials' gradients as its notes, and a trial
+            counts as this many evaluations.
     """
 
     one_by_one: bool = False
@@ -82,6 +86,7 @@ class Schedule:
     refresh: Refresh | None = None
     phase: Callable[[State], Array | int] = lambda state: 0
     stages: Callable[[], Sequence[Stage]] | None = None
+    gradient_cost: int = 0
 
 
 def stages_of(schedule: Schedule, algorithm: Rules, least_saving: float = 0) -> list[Stage]:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgde.core import history, step
+from jaxgde.core import history, standings
 from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.feasibility import decoded
 from jaxgde.core.history import HISTORY_POINTS, Entry, Grid
 from jaxgde.core.result import Result, Status
 from jaxgde.core.space import Space
@@ -19,6 +20,9 @@ from jaxgde.core.types import Judge, Numbers, PyTree
 from jaxgde_kernels.fusion import branch, once
 from jaxgde_kernels.ranking import argmin, lowest
 
+# Under noise, one generation in this many evaluates the members again.
+_REDRAW_EVERY = 3
+
 
 class Scores(NamedTuple):
     """Evaluated points. Lower `score` is better; with constraints, it is not the value."""
@@ -26,6 +30,7 @@ class Scores(NamedTuple):
     score: Array
     value: Array | None = None
     violation: Array | None = None
+    gradient: Array | None = None
 
 
 class Relaxing(Protocol):
@@ -72,6 +77,14 @@ class Scoring(Protocol):
     def noise(self) -> int:
         """The most that noise adds to a value."""
 
+    @property
+    def noisy(self) -> bool:
+        """Whether every score is a random draw, which must not be trusted for long."""
+
+    @property
+    def forgives(self) -> bool:
+        """Whether a NaN stands for a failure, to be counted."""
+
     def __call__(self, points: Array, state: State) -> Scores:
         """Score one point per row."""
 
@@ -95,6 +108,7 @@ class Run(Node):
     hits: Array | None  # the evaluations at which each of `Search.levels` was first reached
     seen: Array | None = None  # with equalities, what sets the first level of violation allowed
     recorded: Array | None = None  # the best score within each of `Search.marks` evaluations
+    failures: Array | None = None
 
     @property
     def log(self) -> dict[str, Array | None]:
@@ -122,6 +136,7 @@ class Search(Node, Generic[S]):
     marks: Numbers | None = None
     start: str = static(default="uniform")
     tol_rule: Callable[[State, PyTree], Array] = static(default=within_spread)
+    kept: int = static(default=0)  # how many members a result holds
 
     def begin(self, index: Array) -> Run:
         """Return run number `index` before its first evaluation."""
@@ -136,6 +151,7 @@ class Search(Node, Generic[S]):
             hits=None if self.levels is None else jnp.zeros(len(self.levels), state.nfev.dtype),
             seen=jnp.zeros(2, worst.dtype) if self.objective.relaxes else None,
             recorded=None if self.marks is None else jnp.full(len(self.marks), worst),
+            failures=jnp.zeros((), np.int32) if self.objective.forgives else None,
         )
 
     def trials(self, run: Run) -> tuple[Array, PyTree]:
@@ -143,6 +159,8 @@ class Search(Node, Generic[S]):
         trials, notes = self.algorithm.trials(run.state)
         if self.objective.relaxes:
             trials = once(self._relaxing.repaired(run.state, trials))
+        if (again := self._drawn_again(run.state)) is not None:
+            trials = once(jnp.where(again, run.state.parents, trials))
         return trials, notes
 
     def step(self, run: Run) -> Run:
@@ -153,6 +171,13 @@ class Search(Node, Generic[S]):
 
     def tell(self, run: Run, trials: Array, notes: PyTree, scores: Scores) -> Run:
         """Finish a step whose trials have been evaluated, and log it if the run has its log."""
+        if scores.gradient is not None:
+            notes = scores.gradient
+        if run.failures is not None:
+            failed = jnp.isnan(jnp.stack(jax.tree.leaves(scores))).any(axis=0)
+            run = run.replace(failures=run.failures + jnp.sum(failed, dtype=np.int32))
+        if self.objective.noisy:
+            return self._tell_noisy(run, trials, notes, scores)
         if run.seen is not None:
             return self._tell_relaxed(run, trials, notes, scores)
         state = self.algorithm.advance(run.state, trials, scores.score, notes)
@@ -162,10 +187,6 @@ class Search(Node, Generic[S]):
             found = jax.tree.map(lambda values: values[index], scores)
             best = choose(state.best_fitness < best.score, found, best)
         return self.logged(run.replace(state=state, status=self._status(state), best=best))
-
-    def between_steps(self, run: Run) -> Run:
-        """Refresh and restart a run if that is due, where no loop does it."""
-        return self.renewed(run.replace(state=step.refreshed(self.algorithm, run.state)))
 
     def renewed(self, run: Run) -> Run:
         """Restart the run if it is due."""
@@ -196,7 +217,7 @@ class Search(Node, Generic[S]):
 
     def finish(self, run: Run) -> Result:
         """Return the run's result, with `x` still flat and the history at its full length."""
-        state, (score, value, violation) = run.state, run.best or Scores(run.state.best_fitness)
+        state, (score, value, violation, _) = run.state, run.best or Scores(run.state.best_fitness)
         finite, sign = jnp.isfinite(score), self.objective.sign
         violation = jnp.zeros_like(score) if violation is None else violation
         status = jnp.where(violation > 0, np.int32(Status.INFEASIBLE), run.status)
@@ -219,14 +240,17 @@ class Search(Node, Generic[S]):
             history_nfev=Grid.of(self.algorithm, self.budget).counts(),
             paths={name: rows[:, 1 + i] for i, name in enumerate(names)},
             _score=score,
+            failures=jnp.zeros((), np.int32) if run.failures is None else run.failures,
+            **self._members(state),
         )
 
     def present(self, result: Result, length: int) -> Result:
         """Give `x` the shape of the bounds, and cut the history to `length` points."""
         curves = result.history, result.history_nfev, result.paths
         values, nfev, paths = jax.tree.map(lambda curve: curve[..., :length], curves)
-        x = self.space.layout.unravel(result.x)
-        return result.replace(x=x, history=values, history_nfev=nfev, paths=paths)
+        x, members = jax.tree.map(self.space.layout.concrete, (result.x, result.population))
+        result = result.replace(x=x, population=members, _rivals=None)
+        return result.replace(history=values, history_nfev=nfev, paths=paths)
 
     def history_length(self) -> int:
         """Return how many history points the budget, which must be concrete, can fill."""
@@ -235,6 +259,44 @@ class Search(Node, Generic[S]):
     @property
     def _relaxing(self) -> Relaxing:
         return cast(Relaxing, self.objective)
+
+    def _members(self, state: State) -> dict[str, PyTree]:
+        """Return the fields of a result that hold more points than the best."""
+        fields: dict[str, PyTree] = {}
+        if self.kept or self.objective.noisy:
+            rows, scores, count = standings.ranked(state)
+        if self.kept:
+            values = decoded(scores)[0] if self.objective.constrained else scores
+            fields["population"] = state.space.points(rows[: self.kept])
+            fields["population_fun"] = self.objective.sign * values[: self.kept]
+        if self.objective.noisy:
+            points = standings.rivals(rows, count).clip(
+                state.space.lower[None], state.space.upper[None]
+            )
+            fields["_rivals"] = state.space.points(points), state.random("keys").bits((2,))
+        return fields
+
+    def _drawn_again(self, state: State) -> Array | None:
+        """Tell whether this step evaluates the members again, so that luck wears off."""
+        if not (self.objective.noisy and self.algorithm.keeps_scores):
+            return None
+        return ~state.starting & (state.generation % _REDRAW_EVERY == _REDRAW_EVERY - 1)
+
+    def _tell_noisy(self, run: Run, trials: Array, notes: PyTree, scores: Scores) -> Run:
+        """The best point is the present leader, and its value the population's median."""
+        state = run.state
+        if (again := self._drawn_again(state)) is not None:
+            forgotten = self.algorithm.rescored(state, lambda _, old: jnp.full_like(old, jnp.inf))
+            state = choose(again, forgotten, state)
+        state = self.algorithm.advance(state, trials, scores.score, notes)
+        values, leading = state.fitness, state.fitness[state.leader]
+        if run.best is not None:
+            values = decoded(values)[0]
+        typical = standings.middle(jnp.where(jnp.arange(len(values)) < state.size, values, jnp.inf))
+        typical = jnp.where(typical < jnp.inf, typical, leading)
+        state = state.replace(best_row=state.population[state.leader], best_fitness=typical)
+        best = run.best and Scores(typical, *decoded(typical))
+        return self.logged(run.replace(state=state, status=self._status(state), best=best))
 
     def _tell_relaxed(self, run: Run, trials: Array, notes: PyTree, scores: Scores) -> Run:
         """Let the algorithm see small violations as none, and keep the best point by the true scores."""
@@ -255,7 +317,7 @@ class Search(Node, Generic[S]):
         return self.logged(run.replace(state=state, status=status, best=best, seen=seen))
 
     def _status(self, state: State, may_converge: Array | None = None) -> Array:
-        count = jnp.asarray(state.trial_count, state.nfev.dtype)
+        count = jnp.asarray(state.step_cost, state.nfev.dtype)
         converged = self.algorithm.converged(state)
         if self.tol is not None:
             converged |= self.tol_rule(state, self.tol)

@@ -1,8 +1,6 @@
 """Bounds as users give them, and the flat box in which algorithms work."""
 
-import dataclasses
-import math
-import numbers
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxgde.core import checks
+from jaxgde.core.layout import Layout, is_numeric
 from jaxgde.core.tree import Node, is_traced, static
 from jaxgde.core.types import Bounds, Numbers, PyTree
+from jaxgde.core.variables import Held, Real, Variable
+
+__all__ = ["Box", "Layout", "Space", "as_box", "make_space", "row_width", "run_bytes"]
 
 MAX_DIM = 1_000_000
 MAX_RUN_MEMORY = 2**34
@@ -33,67 +35,39 @@ class Box(Node, kw_only=False):
     lower: PyTree
     upper: PyTree
     integer: PyTree = None
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """How a flat vector maps to the user's pytree. Leaves that are not numbers ride along."""
-
-    treedef: jax.tree_util.PyTreeDef
-    shapes: tuple[tuple[int, ...] | None, ...]
-    others: tuple[object, ...]
+    _layout: Layout | None = static(default=None)  # if the bounds alone do not tell it
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Layout":
-        """Return the layout of a pytree."""
-        leaves, treedef = jax.tree.flatten(_as_arrays(tree))
-        shapes = tuple(np.shape(leaf) if _is_numeric(leaf) else None for leaf in leaves)
-        return cls(treedef, shapes, tuple(leaf for leaf in leaves if not _is_numeric(leaf)))
+    def around(cls, model: PyTree, radius: float) -> "Box":
+        """Return the box in which each float array of a model varies by up to `radius`.
+
+        The objective and the result get the whole model, with its other leaves as they are.
+        """
+        checks.within("radius", radius, 0)
+        leaves, treedef = jax.tree.flatten(model)
+        varies = [hasattr(a, "dtype") and jnp.issubdtype(a.dtype, jnp.floating) for a in leaves]
+        if not any(varies):
+            raise ValueError(
+                f"model={model!r:.200} holds no float array. Give a pytree of weights, such as an "
+                "Equinox model or Flax parameters."
+            )
+        pairs, xp = (
+            list(zip(leaves, varies, strict=True)),
+            jnp if is_traced((model, radius)) else np,
+        )
+        lower, upper = (
+            treedef.unflatten([xp.asarray(a, float) + step if free else a for a, free in pairs])
+            for step in (-radius, radius)
+        )
+        shapes = tuple(a.shape if free else None for a, free in pairs)
+        others = tuple(Held(a) for a, free in pairs if not free)
+        return cls(lower, upper, None, Layout(treedef, shapes, others))
 
     @property
-    def dim(self) -> int:
-        """The number of variables."""
-        return sum(math.prod(shape) for shape in self.shapes if shape is not None)
-
-    def unravel(self, flat: Numbers) -> PyTree:
-        """Rebuild the pytree from the last axis of `flat`, keeping its leading axes."""
-        leaves, start, others = [], 0, iter(self.others)
-        for shape in self.shapes:
-            if shape is None:
-                leaves.append(next(others))
-                continue
-            stop = start + math.prod(shape)
-            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
-            start = stop
-        return jax.tree.unflatten(self.treedef, leaves)
-
-    def ravel(self, name: str, tree: PyTree, stacked: bool = False) -> Numbers:
-        """Flatten a pytree of this layout. With `stacked`, leaves may share a leading axis."""
-        tree = _as_arrays(tree)
-        xp = jnp if is_traced(tree) else np
-        if _is_numeric(tree) and np.ndim(tree) == 0 and not stacked:
-            return xp.full(self.dim, tree)
-        try:
-            parts = []
-            for leaf, shape in zip(self.treedef.flatten_up_to(tree), self.shapes, strict=True):
-                if shape is None:
-                    continue
-                lead = np.shape(leaf)[:1] if stacked and np.ndim(leaf) > len(shape) else ()
-                if stacked and np.shape(leaf) != lead + shape:
-                    raise ValueError(f"got shape {np.shape(leaf)} where the bounds have {shape}")
-                parts.append(xp.broadcast_to(leaf, lead + shape).reshape(*lead, -1))
-            return xp.concatenate(parts, axis=-1)
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"{name} must have the shape of the bounds: {error}.") from None
-
-    def name(self, index: int) -> str:
-        """Name a coordinate for an error message."""
-        paths = jax.tree.leaves_with_path(self.unravel(np.arange(self.dim)))
-        for path, leaf in paths:
-            if _is_numeric(leaf) and index in leaf:
-                position = "".join(f"[{i}]" for i in np.argwhere(leaf == index)[0])
-                return f"coordinate {index} (x{jax.tree_util.keystr(path)}{position})"
-        raise IndexError(index)
+    def layout(self) -> Layout:
+        """How its points are flattened."""
+        layouts = (Layout.of(each) for each in (self.lower, self.upper))
+        return self._layout or max(layouts, key=lambda each: (each.dim, each.shapes != ((),)))
 
 
 class Space(Node):
@@ -123,11 +97,14 @@ class Space(Node):
         lower, upper = self.lower[None, : self.dim], self.upper[None, : self.dim]
         if xp is np:
             # Bounds were rounded inwards to the dtype, so allow for that one step.
-            low, high = np.nextafter(lower, -np.inf), np.nextafter(upper, np.inf)
+            slack = np.where(self.layout.logarithmic, 2 * _inset(lower, upper, lower.dtype), 0)
+            low, high = np.nextafter(lower, -np.inf) - slack, np.nextafter(upper, np.inf) + slack
             for row, index in np.argwhere(~((points >= low) & (points <= high)))[:1]:
+                shown = points[row, index], lower[0, index], upper[0, index]
+                value, least, most = np.exp(shown) if self.layout.logarithmic[index] else shown
                 raise ValueError(
-                    f"x0 is {points[row, index]} at {self.layout.name(index)}, outside the bounds "
-                    f"[{lower[0, index]}, {upper[0, index]}]. Move it inside, or widen the bounds."
+                    f"x0 is {value} at {self.layout.name(index)}, outside the bounds "
+                    f"[{least}, {most}]. Move it inside, or widen the bounds."
                 )
         inside = xp.clip(points.astype(lower.dtype), lower, upper)
         return xp.pad(inside, ((0, 0), (0, len(self.lower) - self.dim)))
@@ -150,9 +127,11 @@ def run_bytes(pop_size: int, dim: int, dtype: np.dtype) -> int:
 
 
 def as_box(bounds: Bounds) -> Box:
-    """Accept a `Box`, `scipy.optimize.Bounds`, or (low, high) pairs."""
+    """Accept a `Box`, `scipy.optimize.Bounds`, (low, high) pairs, or a pytree of variables."""
     if isinstance(bounds, Box):
         return bounds
+    if isinstance(bounds, Mapping) or any(isinstance(a, Variable) for a in jax.tree.leaves(bounds)):
+        return _of_variables(bounds)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return Box(*np.broadcast_arrays(np.atleast_1d(bounds.lb), np.atleast_1d(bounds.ub)))
     try:
@@ -162,7 +141,7 @@ def as_box(bounds: Bounds) -> Box:
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(
             f"bounds={bounds!r:.200}: give one (low, high) pair per variable, such as "
-            "[(-5, 5)] * 3, or a jaxgde.Box or scipy.optimize.Bounds."
+            "[(-5, 5)] * 3, a dict of jaxgde.Real, a jaxgde.Box or scipy.optimize.Bounds."
         )
     return Box(pairs[:, 0], pairs[:, 1])
 
@@ -170,12 +149,11 @@ def as_box(bounds: Bounds) -> Box:
 def make_space(bounds: Bounds, dtype: np.dtype) -> Space:
     """Check bounds and flatten them."""
     box = as_box(bounds)
-    layouts = Layout.of(box.lower), Layout.of(box.upper)
-    layout = max(layouts, key=lambda each: (each.dim, each.shapes != ((),)))
+    layout, plain = box.layout, box.layout.plain
     if not 1 <= layout.dim <= MAX_DIM:
         raise ValueError(f"bounds have {layout.dim:,} variables: give from 1 to {MAX_DIM:,}.")
-    lower, upper = layout.ravel("lower", box.lower), layout.ravel("upper", box.upper)
-    integer = None if box.integer is None else layout.ravel("integer", box.integer).astype(bool)
+    lower, upper = plain.ravel("lower", box.lower), plain.ravel("upper", box.upper)
+    integer = None if box.integer is None else plain.ravel("integer", box.integer).astype(bool)
     xp = jnp if is_traced((lower, upper, integer)) else np
     if xp is np:
         _check(layout, lower.astype(float), upper.astype(float), integer, dtype)
@@ -183,6 +161,10 @@ def make_space(bounds: Bounds, dtype: np.dtype) -> Space:
         # Half a unit on either side gives the end values the same share as the others.
         lower = xp.where(integer, xp.ceil(lower) - 0.5, lower)
         upper = xp.where(integer, xp.floor(upper) + 0.5, upper)
+    if layout.logarithmic.any():
+        inset = xp.where(layout.logarithmic, _inset(lower, upper, dtype), 0)
+        inset = xp.minimum(inset, (upper - lower) / 2)
+        lower, upper = lower + inset, upper - inset
     low, high = lower.astype(dtype), upper.astype(dtype)
     if xp is np:
         low = np.where((low < lower) & (low < high), np.nextafter(low, high), low)
@@ -194,6 +176,30 @@ def make_space(bounds: Bounds, dtype: np.dtype) -> Space:
         integer=None if integer is None else xp.pad(integer, padding),
         layout=layout,
     )
+
+
+def _of_variables(tree: PyTree) -> Box:
+    """A pair of numbers among them is a `Real`, and any other leaf a constant."""
+
+    def is_pair(node: PyTree) -> bool:
+        return type(node) in (tuple, list) and len(node) == 2 and all(map(is_numeric, node))
+
+    leaves, treedef = jax.tree.flatten(tree, is_leaf=is_pair)
+    leaves = [Real(*leaf) if is_pair(leaf) else leaf for leaf in leaves]
+    ranges = [leaf.range() if isinstance(leaf, Variable) else None for leaf in leaves]
+    layout = Layout(
+        treedef,
+        shapes=tuple(each and each.lower.shape for each in ranges),
+        others=tuple(Held(leaf) for leaf in leaves if not isinstance(leaf, Variable)),
+        codings=tuple(each.coding for each in ranges if each),
+    )
+    lower, upper, rounded = (treedef.unflatten([r and r[k] for r in ranges]) for k in range(3))
+    return Box(lower, upper, rounded if any(r and r.rounded for r in ranges) else None, layout)
+
+
+def _inset(lower: Numbers, upper: Numbers, dtype: np.dtype) -> Numbers:
+    """Return how far inside its bounds a logarithm stays, so that `exp` cannot round out of them."""
+    return np.finfo(dtype).eps * (4 + abs(lower) + abs(upper))
 
 
 def _check(
@@ -222,27 +228,3 @@ def _check(
             f"bounds are ({lower[index]}, {upper[index]}) at {layout.name(index)}, which {dtype} "
             f"cannot resolve. {remedy}"
         )
-
-
-def _is_numeric(leaf: object) -> bool:
-    return isinstance(leaf, numbers.Number | np.ndarray | np.generic | jax.Array)
-
-
-def _as_arrays(tree: PyTree) -> PyTree:
-    """Turn lists of plain numbers into arrays, which JAX would otherwise treat as pytrees."""
-
-    def is_plain(node: PyTree) -> bool:
-        return type(node) in (list, tuple) and all(
-            item is None or (_is_numeric(item) and np.ndim(item) == 0) or is_plain(item)
-            for item in node
-        )
-
-    def is_vector(node: PyTree) -> bool:
-        return is_plain(node) and bool(jax.tree.leaves(node))
-
-    def convert(node: PyTree) -> PyTree:
-        if not is_vector(node):
-            return node
-        return jnp.asarray(node) if is_traced(node) else np.asarray(node, float)
-
-    return jax.tree.map(convert, tree, is_leaf=is_vector)

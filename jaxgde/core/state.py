@@ -20,6 +20,7 @@ _FIRST_DRAW = {
     "update": 3000,
     "prepare": 4000,
     "sample": 5000,
+    "keys": 6000,
 }
 
 
@@ -61,11 +62,12 @@ class State(Node):
     asked: PyTree = None  # between `ask` and `tell`: the trials and their notes
     one_by_one: bool = static()  # a step makes one trial, not one for every member
     source: str = static()
+    gradient_cost: int = static(default=0)  # see `Schedule`
 
     @property
     def best_x(self) -> PyTree:
         """The best point seen so far, in the shape of the bounds."""
-        return self.space.layout.unravel(self.space.points(self.best_row[None])[0])
+        return self.space.layout.concrete(self.space.points(self.best_row[None])[0])
 
     @property
     def size(self) -> Array | int:
@@ -79,15 +81,20 @@ class State(Node):
 
     @property
     def trial_count(self) -> Array | int:
-        """The evaluations that the next step costs."""
+        """The trials that the next step makes."""
         return 1 if self.one_by_one else self.size
+
+    @property
+    def step_cost(self) -> Array | int:
+        """The evaluations that they count as."""
+        return self.trial_count * self.gradient_cost if self.gradient_cost else self.trial_count
 
     @property
     def nfev(self) -> Array:
         """The evaluations told so far."""
         if self.counted is not None:
             return self.counted
-        return self.step.astype(self.budget.evaluations.dtype) * self.trial_count
+        return self.step.astype(self.budget.evaluations.dtype) * self.step_cost
 
     @property
     def age(self) -> Array:

@@ -51,6 +51,7 @@ def begin(
         budget=budget,
         one_by_one=schedule.one_by_one,
         source=source,
+        gradient_cost=schedule.gradient_cost,
     )
     return algorithm.prepare(state)
 

@@ -45,6 +45,7 @@ class _Objective(Node):
 
     loss: Any
     constrained, relaxes, on_host, sign, noise = False, False, False, 1, 0
+    noisy = forgives = False
     checkable = False  # the errors that training reports are measured again, from the model
 
     @property

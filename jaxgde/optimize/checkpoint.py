@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from jaxgde.core.search import Run, Search
+from jaxgde.core.state import Budget
+from jaxgde.optimize import extending
 from jaxgde.optimize.identity import differences, settings
 from jaxgde.output import files
 
@@ -21,6 +23,7 @@ class Checkpoint:
     def __init__(self, path: Any, search: Search, ready: Search, runs: int) -> None:
         self.path = _file(path)
         self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._search = ready
         self.settings = {**settings(search, ready), "runs": runs}
 
     def save(self, stacked: Run) -> None:
@@ -43,13 +46,24 @@ class Checkpoint:
         if older:
             _rename_mutation(stored["algorithm"], self.settings["algorithm"])
         changes = differences(stored, self.settings)
+        budget = {name: self.settings[name] for name in ("generations", "max_evals")}
+        grows = bool(changes) and not differences(stored | budget, self.settings)
+        if grows:
+            before = Budget(
+                **{k: arrays[f".state.budget.{k}"][0] for k in vars(fresh.state.budget)}
+            )
+            obstacle = extending.obstacle(self._search, before)
+            changes = [*changes, obstacle] if obstacle else []
         if changes:
             raise ValueError(f"{self.path} holds another search: {'; '.join(changes)}. {remedy}")
         if older:  # the runs go on by today's rules, and what those add starts afresh
             arrays = by_path(fresh) | _migrated(arrays)
-        return jax.tree.map_with_path(
+        if fresh.failures is not None:
+            arrays.setdefault(".failures", np.asarray(fresh.failures))
+        runs = jax.tree.map_with_path(
             lambda at, leaf: np.asarray(arrays[jax.tree_util.keystr(at)], leaf.dtype), fresh
         )
+        return extending.extended(self._search, runs, fresh.state.budget) if grows else runs
 
 
 def stored_dtype(path: Any) -> str | None:

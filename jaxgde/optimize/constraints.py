@@ -25,7 +25,9 @@ class Constraint(Node):
         """Sum, for each point, how far the function's values lie outside their limits."""
         xp = np if isinstance(values, np.ndarray) else jnp
         values = values.reshape(len(values), -1)
-        if len(self.lower) not in (1, values.shape[1]):
+        if len(self.lower) not in (1, values.shape[1]) and not (
+            xp is np and np.isnan(values).all()
+        ):
             raise ValueError(
                 f"A constraint returned {values.shape[1]} values but has {len(self.lower)} "
                 "limits. Give one limit, or one per value."

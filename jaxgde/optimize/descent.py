@@ -1,17 +1,15 @@
 """Gradient descent with any optax optimiser, as one traceable loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
 
 from jaxgde.core.tree import choose
-
-LINE_SEARCH_STEPS = 15
+from jaxgde.operators import descent
 
 
 class Descent(NamedTuple):
@@ -22,56 +20,39 @@ class Descent(NamedTuple):
     nfev: Array
 
 
+_Carry = tuple[descent.Walk, Descent]
+
+
 def lbfgs() -> optax.GradientTransformation:
-    """Return L-BFGS with a line search of bounded length."""
-    search = optax.scale_by_zoom_linesearch(LINE_SEARCH_STEPS, initial_guess_strategy="one")
-    return optax.lbfgs(linesearch=search)
+    """Return L-BFGS."""
+    return optax.lbfgs()
 
 
 def descend(
     loss: Callable[[Array], Array],
     start: Array,
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     marks: Array,
-    max_evals: Any = 2**30,
+    max_evals: Array | int = 2**30,
 ) -> Descent:
-    """Step up to each of `marks` in turn. A value with its gradient counts as one evaluation.
+    """Step up to each of `marks` in turn, or until stuck. A value with its gradient counts once."""
 
-    An optimiser with a line search stops at the first step that gains nothing.
-    """
-    optimizer = optax.with_extra_args_support(optimizer)
-    memory = optimizer.init(start)
-    searches = optax.tree.get(memory, "num_linesearch_steps") is not None
-    caches = searches and optax.tree.get(memory, "grad") is not None
-    # One traced copy serves the first evaluation, the line search and the steps.
-    loss = jax.jit(loss)
+    def advance(carry: _Carry) -> _Carry:
+        walk, best = carry
+        value, gradient = descent.value_and_gradient(loss, walk.trial)
+        value = value.astype(start.dtype)
+        x, lowest = choose(value < best.value, (walk.trial, value), (best.x, best.value))
+        walk = descent.advance(optimizer, walk, value, gradient, loss=loss)
+        used = 1 + optax.tree.get(walk.memory, "num_linesearch_steps", 0)
+        return walk, Descent(x, lowest, best.nfev + jnp.asarray(used, np.int32))
 
-    def advance(carry: Any) -> Any:
-        step, _, x, before, grad, memory, best = carry
-        change, new = optimizer.update(grad, memory, x, value=before, grad=grad, value_fn=loss)
-        memory = jax.tree.map(lambda leaf, old: leaf.astype(jnp.result_type(old)), new, memory)
-        x = optax.apply_updates(x, change)
-        if caches:
-            value, grad = optax.tree.get(memory, "value"), optax.tree.get(memory, "grad")
-        else:
-            value, grad = jax.value_and_grad(loss)(x)
-        value = value.astype(before.dtype)
-        used = optax.tree.get(memory, "num_linesearch_steps", 0) + (not caches)
-        kept, lowest = choose(value < best.value, (x, value), (best.x, best.value))
-        best = Descent(kept, lowest, best.nfev + jnp.asarray(used, np.int32))
-        gained = value < before if searches else jnp.isfinite(value)
-        return step + 1, gained, x, value, grad, memory, best
-
-    def up_to(carry: Any, mark: Array) -> tuple[Any, Descent]:
-        def going(carry: Any) -> Array:
-            step, gained, *_, best = carry
-            room = best.nfev + (LINE_SEARCH_STEPS if searches else 1) <= max_evals
-            return (step < mark) & gained & room
+    def up_to(carry: _Carry, mark: Array) -> tuple[_Carry, Descent]:
+        def going(carry: _Carry) -> Array:
+            walk, best = carry
+            return (walk.steps <= mark) & ~walk.stuck & (best.nfev < max_evals)
 
         carry = lax.while_loop(going, advance, carry)
-        return carry, carry[-1]
+        return carry, carry[1]
 
-    value, grad = jax.value_and_grad(loss)(start)
-    best = Descent(start, value, jnp.ones((), np.int32))
-    carry = np.int32(0), jnp.isfinite(value), start, value, grad, memory, best
-    return lax.scan(up_to, carry, marks)[1]
+    nothing = Descent(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), np.int32))
+    return lax.scan(up_to, (descent.begin(optimizer, start), nothing), marks)[1]

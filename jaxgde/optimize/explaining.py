@@ -1,8 +1,9 @@
 """Errors from tracing a user's function, with their causes and remedies."""
 
 import contextlib
+import inspect
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ _OTHER_CAUSE = (
     "needs the value of a traced array, as float() and math.sin() do. Use jax.numpy instead"
 )
 _PANDAS = "computes with a pandas object. Give it the values instead, by .to_numpy()"
+AUX_ADVICE = "for a pair (loss, aux), give has_aux=True"
 
 
 class UntraceableError(TypeError):
@@ -50,12 +52,40 @@ def one_value(returned: PyTree, scalar: bool) -> Array:
     if scalar and isinstance(returned, tuple | dict) and len(returned) > 1:
         raise ValueError(
             f"The objective returned a {type(returned).__name__} of {len(returned)} values. Return "
-            "one number; for a pair (loss, aux), pass lambda x: fun(x)[0]."
+            f"one number; {AUX_ADVICE}."
         )
     value = jnp.asarray(returned)
     if jnp.iscomplexobj(value):
         raise TypeError("The function returned a complex number. Make it return a real one.")
     return value
+
+
+def pair(returned: PyTree) -> tuple[PyTree, PyTree]:
+    """Check what a function returned under `has_aux`."""
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(
+            f"has_aux=True, but the objective returned {returned!r:.200}. Return a pair "
+            "(value, aux), or leave has_aux out."
+        )
+    return returned[0], returned[1]
+
+
+def check_key_argument(fun: Callable[..., object], count: int, noisy: bool) -> None:
+    """Check that a function with so many further arguments takes a key, or needs none."""
+    try:
+        signature = inspect.signature(fun, follow_wrapped=not inspect.isfunction(fun))
+        signature.bind(*[None] * (1 + noisy + count))
+    except ValueError:  # it has no signature
+        return
+    except TypeError:
+        name = f"{getattr(fun, '__name__', 'fun')}{signature}"
+        if noisy:
+            raise TypeError(
+                f"With noisy=True the objective is called as fun(x, key, *args), with {count} "
+                f"args, but it is {name}. Add a key argument after x, or leave noisy out."
+            ) from None
+        if list(signature.parameters)[1:2] in (["key"], ["rng"]) and not count:
+            raise TypeError(f"{name} needs a key. Give noisy=True, or one in args.") from None
 
 
 def _cause(error: Exception) -> str | None:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -14,14 +14,16 @@ from jax import Array
 from jaxgde.core import checks
 from jaxgde.core.space import Layout
 from jaxgde.core.tree import Node, is_traced, static
-from jaxgde.core.types import Numbers
-from jaxgde.optimize.explaining import UntraceableError, explained, one_value
+from jaxgde.core.types import Numbers, PyTree
+from jaxgde.optimize.explaining import UntraceableError, explained, one_value, pair
+from jaxgde.optimize.frozen_draws import watching_for_draws
 from jaxgde.optimize.host import HostObjective
 from jaxgde.problems.problem import Problem
 from jaxgde.runtime.devices import settings, slots
 from jaxgde.runtime.jaxprs import Survey
 from jaxgde.runtime.programs import program
 from jaxgde.runtime.tracing import Traced, trace
+from jaxgde_kernels.random import as_key
 
 _PURE_MODULES = ("jaxgde.problems.", "jaxgde.optimize.constraints")
 
@@ -62,6 +64,8 @@ class Function(Node):
     constants: tuple[Any, ...] = static()  # None where a leaf is in `arrays`
     # If the user named no dtype, host code gets float64, and runs in this 64-bit mode of JAX.
     mode: bool | None = static(default=None)
+    keyed: bool = static(default=False)  # it takes a key after the point
+    has_aux: bool = static(default=False)
 
     @classmethod
     def of(
@@ -127,23 +131,37 @@ class Function(Node):
             found = _trace_built_in(shapes, layout, dtype, settings())
             arrays = [*self.arrays, *found.arrays[len(self.arrays) :]]
             return TracedFunction(traced=found.replace(arrays=arrays))
+        retrace = functools.partial(_trace, self, layout, dtype, True, scalar, rules)
         with explained(self.callable):
-            return TracedFunction(
-                traced=_trace(self, layout, dtype, lift=True, scalar=scalar, rules=rules)
-            )
+            found = watching_for_draws(self.callable, retrace)
+        return TracedFunction(traced=found, keyed=self.keyed, has_aux=self.has_aux)
 
-    def eager(self, points: np.ndarray, layout: Layout) -> np.ndarray:
+    def eager(
+        self, points: np.ndarray, layout: Layout, keys: np.ndarray | None = None
+    ) -> np.ndarray:
         """Evaluate concrete points in Python."""
-        given = points.astype(float) if self.mode is not None else points
+        more = (keys, self.has_aux) if self.keyed or self.has_aux else ()
+        with self._in_python(points) as given:
+            return self.fun.evaluate(given, layout, self.args, *more).astype(points.dtype)
+
+    def eager_aux(self, points: np.ndarray, layout: Layout, keys: np.ndarray | None) -> PyTree:
+        """Return the second results at concrete points."""
+        with self._in_python(points) as given:
+            return self.fun.aux(given, layout, self.args, keys)
+
+    @contextlib.contextmanager
+    def _in_python(self, points: np.ndarray) -> Iterator[np.ndarray]:
         mode = contextlib.nullcontext() if self.mode is None else jax.enable_x64(self.mode)
         with np.errstate(over="ignore"), mode:
-            return self.fun.evaluate(given, layout, self.args).astype(points.dtype)
+            yield points.astype(float) if self.mode is not None else points
 
 
 class TracedFunction(Node):
     """A function of one flat point, known by its trace."""
 
     traced: Traced
+    keyed: bool = static(default=False)
+    has_aux: bool = static(default=False)
     on_host: ClassVar = False
 
     @property
@@ -151,17 +169,29 @@ class TracedFunction(Node):
         """What its code holds."""
         return self.traced.structure.survey
 
-    def __call__(self, points: Array, layout: Layout) -> Array:
-        """Evaluate rows of points inside a program."""
-        return jax.vmap(self.traced)(points).astype(points.dtype)
+    def at(self, x: Array, key: Array | None) -> Array:
+        """Evaluate one point."""
+        returned = self.traced(x, key)
+        return (returned[0] if self.has_aux else returned).astype(x.dtype)
 
-    def eager(self, points: np.ndarray, layout: Layout) -> np.ndarray:
+    def __call__(self, points: Array, layout: Layout, keys: Array | None = None) -> Array:
+        """Evaluate rows of points inside a program."""
+        return jax.vmap(self.at)(points, keys)
+
+    def eager(
+        self, points: np.ndarray, layout: Layout, keys: np.ndarray | None = None
+    ) -> np.ndarray:
         """Evaluate concrete points. Their number is rounded up, so that few sizes are compiled."""
-        padded = points[np.arange(1 << (len(points) - 1).bit_length()).clip(max=len(points) - 1)]
-        compiled = program(
-            TracedFunction.__call__, False, self, padded, effort="plain", layout=layout
-        )
+        rows = np.arange(1 << (len(points) - 1).bit_length()).clip(max=len(points) - 1)
+        if self.keyed and keys is None:
+            keys = np.zeros((len(points), 2), np.uint32)
+        padded = points[rows], None if keys is None else keys[rows]
+        compiled = program(_values, False, self, padded, effort="plain", layout=layout)
         return np.asarray(compiled(jax.device_put(self, slots()[0]), padded))[: len(points)]
+
+
+def _values(function: TracedFunction, at: tuple[Array, Array | None], layout: Layout) -> Array:
+    return function(at[0], layout, at[1])
 
 
 def _trace(
@@ -172,14 +202,19 @@ def _trace(
     scalar: bool = False,
     rules: bool = True,
 ) -> Traced:
-    def at_point(arrays: list[Numbers], x: Array) -> Array:
-        args = function.replace(arrays=arrays).args
-        return one_value(function.callable(layout.unravel(x), *args), scalar)
+    def at_point(arrays: list[Numbers], x: Array, words: Array | None) -> PyTree:
+        args, key = function.replace(arrays=arrays).args, [] if words is None else [as_key(words)]
+        returned = function.callable(layout.unravel(x), *key, *args)
+        if not function.has_aux:
+            return one_value(returned, scalar)
+        value, aux = pair(returned)
+        return one_value(value, scalar), aux
 
     return trace(
         at_point,
         function.arrays,
         jax.ShapeDtypeStruct((layout.dim,), dtype),
+        jax.ShapeDtypeStruct((2,), np.uint32) if function.keyed else None,
         lift=lift,
         rules=rules,
         reads=[function.callable, *map(_unwrap, function.constants)],

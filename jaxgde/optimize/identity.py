@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgde.core.layout import Layout, is_numeric
 from jaxgde.core.search import Search
 from jaxgde.core.tree import Node
+from jaxgde.core.variables import Options
 from jaxgde.optimize import content, old_identity
 from jaxgde.optimize.function import is_built_in
 from jaxgde.optimize.objective import Objective
@@ -98,6 +100,10 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
     contents = {name: content.of_function(*part) for name, part in zip(names, parts, strict=True)}
     contents |= {name: {"always": {"values": jax.tree.map(sketch, data[name])}} for name in data}
     contents["algorithm"] = algorithm_content(search.algorithm)
+    if variables := _variables(space.layout):
+        contents["variables"] = content.of_code(variables)
+    if objective.noisy:
+        described["noisy"], contents["noisy"] = True, {"always": {"keys": "fresh"}}
     described["objective"] = None
     if not objective.on_host:
         measured = ready.objective.measure_eagerly(points, space.layout, _PROBES)
@@ -105,6 +111,18 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
     built_in = all(is_built_in(each.callable) for each in objective.functions)
     described |= revised(search.algorithm, ready.objective.relaxes)
     return described | {"built_in": built_in, "content": contents}
+
+
+def _variables(layout: Layout) -> list[object]:
+    """List what turns coordinates into values, and the leaves that a host function also gets."""
+    fixed = [each.value for each in layout.others]
+    if not layout.codings and not any(map(is_numeric, fixed)):
+        return []
+    codings = [
+        [option.value for option in c.options] if isinstance(c, Options) else repr(c)
+        for c in layout.codings
+    ]
+    return [codings, fixed]
 
 
 def revised(algorithm: object, relaxes: bool = False) -> dict[str, int]:

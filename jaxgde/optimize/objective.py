@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgde.core.feasibility import feasibility_score
 from jaxgde.core.search import Scores
 from jaxgde.core.space import Layout, Space
 from jaxgde.core.state import State
 from jaxgde.core.tree import Node, static
-from jaxgde.core.types import Judge
+from jaxgde.core.types import Judge, Numbers
+from jaxgde.operators.descent import value_and_gradient
 from jaxgde.optimize import equalities
 from jaxgde.optimize.constraints import Constraint
+from jaxgde.optimize.explaining import AUX_ADVICE
 from jaxgde.optimize.host import ShapeError
 from jaxgde.runtime.jaxprs import CALLBACKS
 
@@ -28,10 +31,10 @@ class Objective(Node):
     sign: Array
     noise: int = static()
     skip_infeasible: bool = static(default=False)  # on the host, spare the objective those points
-
-    relaxes: bool = static(
-        default=False
-    )  # it has equalities, and all its constraints can be traced
+    # It has equalities, and all its constraints can be traced.
+    relaxes: bool = static(default=False)
+    noisy: bool = static(default=False)  # its function takes a key
+    forgives: bool = static(default=False)  # a function may fail, which is counted
 
     @property
     def constrained(self) -> bool:
@@ -56,7 +59,9 @@ class Objective(Node):
     @property
     def checkable(self) -> bool:
         """Whether further evaluations would go unnoticed."""
-        return not (self.on_host or any(f.survey.primitives & CALLBACKS for f in self.functions))
+        if self.on_host or self.noisy:
+            return False
+        return not any(f.survey.primitives & CALLBACKS for f in self.functions)
 
     def exact(self, points: Array, space: Space) -> Array:
         """Return the points' scores without noise."""
@@ -103,36 +108,65 @@ class Objective(Node):
 
     def __call__(self, points: Array, state: State) -> Scores:
         """Score points inside a traced program."""
-        layout = state.space.layout
+        keys, layout = self.keys(state, len(points)), state.space.layout
+        if not state.gradient_cost:
+            return self.scores(*self.measured(points, layout, state.trial_count, keys), state)
+
+        def at(x: Array, key: Array | None) -> tuple[Array, Array]:
+            return value_and_gradient(lambda x: _scalars(self.function.at(x, key)[None])[0], x)
+
+        values, gradients = jax.vmap(at)(points, keys)
+        return self.scores(values, 0 * values, state)._replace(gradient=self.sign * gradients)
+
+    def keys(self, state: State, count: int) -> Array | None:
+        """Return a key for each of a step's evaluations, if the function takes one."""
+        return state.random("keys").bits((count, 2)) if self.noisy else None
+
+    def measured(
+        self, points: Array, layout: Layout, count: Array | int, keys: Array | None
+    ) -> tuple[Array, Array]:
+        """Like `measure`, calling back to Python with the first `count` rows if need be."""
         if not self.on_host:
-            return self.scores(*self.measure(points, layout), state)
+            return self.measure(points, layout, keys)
         shape = jax.ShapeDtypeStruct(points.shape[:1], points.dtype)
-        measured = jax.pure_callback(
-            lambda objective, points, count: objective.measure_eagerly(points, layout, count),
+        return jax.pure_callback(
+            lambda objective, points, *rest: objective.measure_eagerly(points, layout, *rest),
             (shape, shape),
-            *(self, points, state.trial_count),
+            *(self, points, count, keys),
             vmap_method="sequential",
         )
-        return self.scores(measured[0], measured[1], state)
 
-    def measure(self, points: Array, layout: Layout) -> tuple[Array, Array]:
+    def measure(
+        self, points: Array, layout: Layout, keys: Array | None = None
+    ) -> tuple[Array, Array]:
         """Return the objective's values and the summed violations."""
-        return _scalars(self.function(points, layout)), self._violations(points, layout)
+        return _scalars(self.function(points, layout, keys)), self._violations(points, layout)
 
     def _violations(self, points: Array, layout: Layout) -> Array:
         violations = [each.violation(each.function(points, layout)) for each in self.constraints]
         return sum(violations, jnp.zeros(len(points), points.dtype))
 
-    def measure_eagerly(self, points: Any, layout: Layout, count: Any) -> tuple[Any, Any]:
+    def measure_eagerly(
+        self, points: Numbers, layout: Layout, count: Numbers | int, keys: Numbers | None = None
+    ) -> tuple[Any, Any]:
         """Like `measure`, from Python. Only the first `count` rows are evaluated."""
-        used = np.asarray(points)[: int(count)]
-        values, violations = np.zeros((2, len(points)), used.dtype)
+        return self.measure_runs(points, layout, np.asarray(count), keys)
+
+    def measure_runs(
+        self, points: Numbers, layout: Layout, counts: np.ndarray, keys: Numbers | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like `measure_eagerly`, with a leading axis of runs and one call of each function."""
+        points = np.asarray(points)
+        wanted = np.arange(points.shape[-2]) < counts[..., None]
+        values, violations = np.zeros((2, *wanted.shape), points.dtype)
         for each in self.constraints:
-            violations[: len(used)] += each.violation(each.function.eager(used, layout))
-        rows = np.flatnonzero((violations[: len(used)] == 0) | (not self.skip_infeasible))
+            violations[wanted] += each.violation(each.function.eager(points[wanted], layout))
+        if self.skip_infeasible:
+            wanted &= violations == 0
         values[:] = np.inf
-        if len(rows):
-            values[rows] = _scalars(self.function.eager(used[rows], layout))
+        if wanted.any():
+            keys = None if keys is None else np.asarray(keys)[wanted]
+            values[wanted] = _scalars(self.function.eager(points[wanted], layout, keys))
         return values, violations
 
     def scores(self, values: Array, violations: Array, state: State | None) -> Scores:
@@ -145,25 +179,10 @@ class Objective(Node):
         return Scores(feasibility_score(values, violations), values, violations)
 
 
-def feasibility_score(values: Array, violations: Array) -> Array:
-    """Return one number that orders points by Deb's rules, so that every algorithm obeys them.
-
-    Feasible points keep their value, and infeasible ones take the top quarter of the exponent
-    range in the order of their violation. Scaling by a power of two loses no digits. Values above
-    2**(max exponent / 2) tie, as do violations beyond 2**(±max exponent / 4).
-    """
-    quarter = np.finfo(values.dtype).maxexp // 4
-    small, large = 2.0 ** (1 - quarter), 2.0 ** (quarter - 1)
-    infeasible = jnp.clip(violations, small, large) * 2.0 ** (3 * quarter)
-    feasible = jnp.where(jnp.isfinite(values), jnp.minimum(values, 4.0**quarter), jnp.inf)
-    return jnp.where(violations == 0, feasible, jnp.nan_to_num(infeasible, nan=jnp.inf))
-
-
 def _scalars(values: Any) -> Any:
     if values.size != len(values):
         raise ShapeError(
             f"The objective returned shape {values.shape[1:]} for one point, but func(x, *args) "
-            "must return a scalar value. Return for instance a sum of squares; for a pair "
-            "(loss, aux), pass lambda x: fun(x)[0]."
+            f"must return a scalar value. Return for instance a sum of squares; {AUX_ADVICE}."
         )
     return values.reshape(-1)

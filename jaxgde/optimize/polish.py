@@ -3,7 +3,6 @@
 import contextlib
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,38 +10,13 @@ from jax import Array
 from jaxgde.core.result import Result, Status
 from jaxgde.core.search import Search
 from jaxgde.core.tree import choose
-from jaxgde.core.types import Numbers
 from jaxgde.optimize import equalities
 from jaxgde.optimize.constraints import Constraint
 from jaxgde.optimize.objective import Objective
-from jaxgde.runtime.driver import Driver
 from jaxgde_kernels.fusion import once
 
-_MOST_EVALUATIONS = 1000
 _MOST_STEPS = 500
 _LEAST_FOR_SLIDING = 20
-
-
-def reserve(search: Search) -> tuple[Search, Any]:
-    """Set aside the polish's evaluations: up to a tenth of `max_evals`, which still holds."""
-    if search.objective.noise:
-        raise ValueError("polish=True cannot refine a noisy problem. Leave it out.")
-    total = search.budget.evaluations
-    xp = np if isinstance(total, np.ndarray) else jnp
-    share = xp.minimum(
-        xp.minimum(total // 10, _MOST_EVALUATIONS), total - search.algorithm.capacity
-    )
-    budget = search.budget.replace(evaluations=xp.asarray(total - share, total.dtype))
-    return search.replace(budget=budget), share
-
-
-def refine(driver: Driver, result: Result, allowance: Numbers | int) -> Result:
-    """Polish every run's result."""
-    if not driver.search.objective.on_host:
-        return driver.refine(polish, result, allowance)
-    runs = [jax.tree.map(lambda leaf, k=k: leaf[k], result) for k in range(len(result.fun))]
-    polished = [polish_on_host(driver.search, run, int(allowance)) for run in runs]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *polished)
 
 
 def polish(search: Search[Objective], result: Result, allowance: Array) -> Result:

@@ -1,5 +1,6 @@
-"""All runs in step with each other, as a callback or a checkpoint needs them."""
+"""All runs in step with each other, as a callback, a checkpoint or a time limit needs them."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -21,8 +22,9 @@ def run_in_rounds(
     callback: Callable[[Result], Any] | None,
     every: int,
     checkpoint: Checkpoint | None,
+    seconds: float | None = None,
 ) -> Result:
-    """Run to the end, or until the callback, called every `every` generations, asks to stop."""
+    """Run to the end, for `seconds`, or until the callback, called `every` generations, says stop."""
     step = 0
     if checkpoint is not None and checkpoint.path.exists():
         restored = checkpoint.restore(driver.snapshot())
@@ -31,14 +33,22 @@ def run_in_rounds(
     per_generation = steps_per_generation(driver.search)
     period = every * per_generation
     length, next_save, unsaved, going = 1, 0.0, None, True
+    deadline, reason = math.inf, Status.CALLBACK
+    if seconds is not None:
+        driver.warm_up()
+        deadline = time.perf_counter() + seconds
     try:
         while going:
             due = FOREVER
             if callback is not None:
                 due = per_generation + (max(0, step - per_generation) // period + 1) * period
             started, until = time.perf_counter(), min(due, step + length, FOREVER)
-            going = driver.advance(until)
-            speed = _ROUND_SECONDS / (time.perf_counter() - started)
+            # Every run gets its first population, however short the time.
+            going = driver.advance(
+                until, deadline - started if step >= per_generation else math.inf
+            )
+            left = deadline - time.perf_counter()
+            speed = min(_ROUND_SECONDS, left / 2) / (time.perf_counter() - started)
             length, step = max(1, int(min((until - step) * speed, 16 * length))), until
             if checkpoint is not None:
                 unsaved = driver.snapshot()
@@ -48,12 +58,27 @@ def run_in_rounds(
                     next_save = started + (time.perf_counter() - started) / _SAVING_SHARE
             if callback is not None and step == due:
                 going &= not _asks_to_stop(callback, driver.collect()[0], step // per_generation)
+            if going and left <= 0 and step >= per_generation:
+                going, reason = False, Status.TIME
     finally:
         if checkpoint is not None and unsaved is not None:
             checkpoint.save(unsaved)
-    result = driver.collect()[0]
-    status = np.where(result.status == Status.RUNNING, np.int32(Status.CALLBACK), result.status)
-    return result.replace(status=status)
+    return _stopped(driver, reason)
+
+
+def interrupted(driver: Driver) -> Result | None:
+    """Return the result so far, if any run has made a step and none was cut off within one."""
+    return _stopped(driver, Status.INTERRUPTED) if driver.has_results else None
+
+
+def _stopped(driver: Driver, reason: Status) -> Result:
+    result, search = driver.collect()[0], driver.search
+    cut = result.status == Status.RUNNING
+    result = result.replace(status=np.where(cut, np.int32(reason), result.status))
+    if reason == Status.TIME and search.target is None and search.tol is None:
+        found = np.isfinite(result._score) & (result.violation == 0)
+        return result.replace(success=np.where(cut, found, result.success))
+    return result
 
 
 def steps_per_generation(search: Search) -> int:

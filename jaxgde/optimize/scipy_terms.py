@@ -40,9 +40,9 @@ class Counting(HostObjective):
 
     calls: list[int] = dataclasses.field(default_factory=lambda: [0])
 
-    def evaluate(self, points: np.ndarray, layout: Layout, args: Any) -> np.ndarray:
+    def evaluate(self, points: np.ndarray, layout: Layout, args: Any, *more: Any) -> np.ndarray:  # type: ignore[override]
         self.calls[0] += 1 if self.vectorized else len(points)
-        return super().evaluate(points, layout, args)
+        return super().evaluate(points, layout, args, *more)
 
 
 @dataclasses.dataclass(frozen=True)

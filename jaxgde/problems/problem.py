@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgde.core.space import Layout, as_box
+from jaxgde.core.space import as_box
 from jaxgde.core.state import seed_words
-from jaxgde_kernels.random import Random
+from jaxgde_kernels.random import Random, as_key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +52,8 @@ class Problem:
         noise: How many uniform numbers from [0, 1) are added to each evaluation. They come from
             the run's key.
         benchmark: Its place in a suite, with the suite's protocol.
+        noisy: Whether it is `fun(x, key, *args)`, as in `minimize`.
+        has_aux: Whether `fun` returns `(value, aux)`. A study keeps only the value.
     """
 
     name: str
@@ -63,6 +65,8 @@ class Problem:
     constraints: Any = ()
     noise: int = 0
     benchmark: Benchmark | None = None
+    noisy: bool = False
+    has_aux: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bounds", as_box(self.bounds))
@@ -70,13 +74,17 @@ class Problem:
     @property
     def dim(self) -> int:
         """The number of variables."""
-        return max(Layout.of(self.bounds.lower).dim, Layout.of(self.bounds.upper).dim)
+        return self.bounds.layout.dim
 
     def __call__(self, x: Any, key: Any = None) -> Array:
         """Return the value at one point; with a seed or key, noise included."""
         if isinstance(x, list | tuple) or hasattr(x, "shape"):
             x = jnp.asarray(x) * 1.0
-        value = self.fun(x, *self.args)
+        if self.noisy and key is None:
+            raise TypeError(f"{self.name} is noisy: call it as problem(x, key), or with a seed.")
+        keys = [as_key(seed_words(key))] if self.noisy else []
+        value = self.fun(x, *keys, *self.args)
+        value = value[0] if self.has_aux else value
         if key is None or not self.noise:
             return value
         return (

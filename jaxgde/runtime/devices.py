@@ -5,6 +5,7 @@ import contextlib
 import math
 import os
 import queue
+import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -165,3 +166,24 @@ def spread(
         finally:
             cancelled.set()
     return [results[index] for index in range(len(items))]
+
+
+@contextlib.contextmanager
+def interrupt_deferred() -> Iterator[None]:
+    """Hold the first Ctrl-C back until the block has ended."""
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield
+        return
+    pressed = []
+
+    def note(*_: object) -> None:
+        pressed.append(signal.signal(signal.SIGINT, usual))
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if pressed:
+        usual(signal.SIGINT, None)

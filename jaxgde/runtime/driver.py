@@ -1,5 +1,6 @@
 """Runs in batches, advanced in compiled chunks with Python in control between them."""
 
+import contextlib
 import dataclasses
 import math
 import threading
@@ -27,6 +28,7 @@ Outcome = tuple[Result, dict[str, Numbers | None]]
 
 FOREVER = 2**31 - 1
 MAX_RUNS = 10_000_000
+_MOST_HOST_LANES = 1024
 
 
 @dataclasses.dataclass
@@ -92,7 +94,7 @@ class Driver:
         if search.objective.on_host:
             self.places = self.places[:1]
         self.seconds, self._spent = np.zeros((2, count))
-        self._batches = _split(range(count), self.lanes)
+        self._batches = self._split(range(count))
         self._saved: Run | None = None
         self._steppers: dict[tuple[Device, int], Stepper] = {}
         self._lock = threading.Lock()
@@ -122,6 +124,14 @@ class Driver:
         self._spread(task, lambda batch: batch.waits(until))
         return any(batch.waits(FOREVER) for batch in self._batches)
 
+    @property
+    def has_results(self) -> bool:
+        """Whether any run has made a step, and all can be collected."""
+        arrays = jax.tree.leaves([batch.lanes for batch in self._batches])
+        if any(isinstance(each, jax.Array) and each.is_deleted() for each in arrays):
+            return False
+        return any(b.outcome or (b.news and np.any(b.news.step > 0)) for b in self._batches)
+
     def collect(self) -> Outcome:
         """Return the results so far, and the rest of the runs' log."""
         return self._join(
@@ -135,7 +145,7 @@ class Driver:
 
     def restore(self, runs: Run) -> None:
         """Go on from a snapshot."""
-        self._saved, self._batches = runs, _split(range(len(self._numbers)), self.lanes)
+        self._saved, self._batches = runs, self._split(range(len(self._numbers)))
 
     def refine(self, function: Callable[..., Result], rows: Result, *rest: PyTree) -> Result:
         """Compile `function(search, result, *rest)`, and apply it to each run's result."""
@@ -145,7 +155,7 @@ class Driver:
             lanes = self._lanes(batch, rows)
             found[batch.rows.start] = self._stepper(batch, device).refine(function, lanes, *rest)
 
-        self._saved, self._batches = None, _split(range(len(self._numbers)), self.lanes)
+        self._saved, self._batches = None, self._split(range(len(self._numbers)))
         self._spread(task, lambda batch: True)
         return self._join([found[batch.rows.start] for batch in self._batches])
 
@@ -196,8 +206,14 @@ class Driver:
         self._batches = [
             part
             for batch in self._batches
-            for part in ([batch] if batch.outcome else _split(batch.rows, lanes))
+            for part in ([batch] if batch.outcome else self._split(batch.rows))
         ]
+
+    def _split(self, rows: range) -> list[_Batch]:
+        parts = [rows[first : first + self.lanes] for first in range(0, len(rows), self.lanes)]
+        # Python would evaluate the points of a lane that is only padding.
+        exact = self.search.objective.on_host
+        return [_Batch(part, len(part) if exact else self.lanes) for part in parts]
 
     def _advance(
         self, batch: _Batch, device: Device, cancelled: threading.Event, until: int, deadline: float
@@ -210,8 +226,14 @@ class Driver:
             lanes, news = stepper.resume(lanes)
         batch.lanes, batch.news, batch.device = lanes, news, device
         while batch.waits(until) and not cancelled.is_set():
-            started = time.perf_counter()
-            batch.lanes, batch.news = lanes, news = stepper.advance(lanes, news, until)
+            started, on_host = time.perf_counter(), self.search.objective.on_host
+            prepared = stepper.prepared(news, until)
+            started = started if on_host else time.perf_counter()  # it waited for the compiler
+            # A chunk uses up its runs, so Ctrl-C must wait until their successors are stored.
+            with contextlib.nullcontext() if on_host else devices.interrupt_deferred():
+                batch.lanes, batch.news = lanes, news = stepper.advance(
+                    lanes, news, until, prepared
+                )
             self.seconds[rows] += (time.perf_counter() - started) / batch.width
             if self.report is not None:
                 spent = np.ravel(np.where(news.going, news.spent, 1))[: len(batch.rows)]
@@ -254,14 +276,10 @@ class Driver:
 
 def lanes_for(search: Search, runs: int, memory: int) -> int:
     """Estimate how many runs a batch should hold, before the compiler has been asked."""
-    if search.objective.on_host:
-        return 1
     algorithm, space = search.algorithm, search.space
     trials = 1 if algorithm.loop_schedule().one_by_one else algorithm.capacity
     needed = run_bytes(algorithm.capacity, space.dim, space.lower.dtype)
     needed += 8 * HISTORY_POINTS * space.lower.dtype.itemsize
+    if search.objective.on_host:
+        return max(1, min(runs, memory // needed, _MOST_HOST_LANES))
     return devices.batch_size(runs, trials * len(space.lower), needed, memory)
-
-
-def _split(rows: range, width: int) -> list[_Batch]:
-    return [_Batch(rows[first : first + width], width) for first in range(0, len(rows), width)]

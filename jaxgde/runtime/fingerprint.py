@@ -95,7 +95,8 @@ def own_code(node: object) -> list[object]:
         return []
     held = [each for value in vars(node).values() for each in own_code(value)]
     if _package(type(node)) == "jaxgde":
-        return held
+        optimizer = getattr(node, "optimizer", "")
+        return held if isinstance(optimizer, str) else [optimizer, *held]
     fields = dataclasses.fields(node)  # type: ignore[arg-type]
     fixed = [getattr(node, field.name) for field in fields if field.metadata.get("static")]
     return [

@@ -1,19 +1,21 @@
 """The pieces of a run that are compiled as programs of their own. Each is written for one lane."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxgde.core import loop
+from jaxgde.core import loop, step
 from jaxgde.core.result import Result
 from jaxgde.core.schedule import Stage, stages_of
 from jaxgde.core.search import Run, Search
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.runtime.cells import Cells
+from jaxgde_kernels.fusion import branch, on_accelerator
 
 
 class Lanes(NamedTuple):
@@ -32,6 +34,15 @@ class News(NamedTuple):
     size: Numbers
     phase: Numbers
     asked: PyTree = None  # for a host objective, the trials that await evaluation
+
+
+class Asked(NamedTuple):
+    """A step's points, of which the first `count` are to be evaluated, and their keys."""
+
+    points: Numbers
+    count: Numbers  # type: ignore[assignment]
+    keys: Numbers | None
+    made: PyTree  # the trials and notes, for `tell`
 
 
 def _per_cell(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -92,21 +103,65 @@ def apply(search: Search, lanes: Lanes, *rest: PyTree, inner: Callable[..., PyTr
     return inner(search, lanes.content, *rest)
 
 
-def _asking(search: Search, lanes: Lanes, run: Run) -> tuple[Lanes, News]:
-    made = search.trials(run)
-    return _told(search, lanes, run, (run.state.space.points(made[0]), run.state.trial_count, made))
+def _in_stage(
+    search: Search, run: Run, stages: Sequence[Stage], work: Callable[[Search, Run], PyTree]
+) -> PyTree:
+    """Do some work on the shortest arrays that hold the run's members."""
+    if len(stages) == 1 or on_accelerator():
+        return work(search, run)
+    whole, phase = (
+        jax.eval_shape(work, search, run),
+        search.algorithm.loop_schedule().phase(run.state),
+    )
+
+    def within(stage: Stage) -> PyTree:
+        part = run.replace(state=run.state.resized(stage.rows))
+        done = work(search.replace(algorithm=stage.algorithm), part)
+        if isinstance(done, Run):
+            return done.replace(state=done.state.resized(len(run.state.fitness)))
+        return jax.tree.map(_fitted, done, whole)
+
+    fits = jnp.array([(phase == each.phase) & (run.state.size <= each.rows) for each in stages])
+    index = jnp.max(jnp.where(fits, jnp.arange(len(stages)), 0))
+    return lax.switch(index, [functools.partial(within, each) for each in stages])
+
+
+def _fitted(array: Array, like: jax.ShapeDtypeStruct) -> Array:
+    """Cut or pad an array to a shape."""
+    edges = [(0, new - old, 0) for old, new in zip(array.shape, like.shape, strict=True)]
+    return lax.pad(array, jnp.zeros((), array.dtype), edges)
+
+
+def _asking(search: Search, lanes: Lanes, run: Run, stages: Sequence[Stage]) -> tuple[Lanes, News]:
+    made, state = _in_stage(search, run, stages, Search.trials), run.state
+    keys = search.objective.keys(state, len(made[0]))
+    asked = Asked(state.space.points(made[0]), jnp.asarray(state.trial_count), keys, made)
+    return _told(search, lanes, run, asked)
 
 
 @_per_cell
-def ask(search: Search, lanes: Lanes) -> tuple[Lanes, News]:
-    return _asking(search, lanes, lanes.content)
+def ask(search: Search, lanes: Lanes, places: tuple[tuple[int, int], ...]) -> tuple[Lanes, News]:
+    return _asking(search, lanes, lanes.content, [_stage(search, where) for where in places])
 
 
 @_per_cell
-def tell(search: Search, lanes: Lanes, made: PyTree, measured: PyTree) -> tuple[Lanes, News]:
-    scores = search.objective.scores(*measured, lanes.content.state)
-    run = search.tell(lanes.content, made[0], made[1], scores)
-    return _asking(search, lanes, search.between_steps(run))
+def tell(search: Search, lanes: Lanes, places: tuple[tuple[int, int], ...]) -> tuple[Lanes, News]:
+    (run, made, measured, waiting), stages = lanes.content, [_stage(search, w) for w in places]
+
+    def finish_step(search: Search, run: Run) -> Run:
+        trials, notes = jax.tree.map(_fitted, made, jax.eval_shape(search.trials, run))
+        scores = search.objective.scores(*(each[: len(trials)] for each in measured), run.state)
+        run = search.tell(run, trials, notes, scores)
+        return run.replace(state=step.refreshed(search.algorithm, run.state))
+
+    def onwards() -> Run:
+        new = _in_stage(search, run, stages, finish_step)
+        due = search.algorithm.loop_schedule().restart_due
+        return (
+            new if due is None else branch(due(new.state), lambda: search.renewed(new), lambda: new)
+        )
+
+    return _asking(search, lanes, branch(waiting, onwards, lambda: run), stages)
 
 
 @_per_cell

@@ -82,6 +82,7 @@ def program(
     step_numbers: float = math.inf,
     effort: tuning.Effort = "full",
     donate: bool = False,
+    turns: bool = False,
     **constants: Hashable,
 ) -> Program:
     """Compile `function(shared, per_run, *more_shared)` in the way that suits its code and size.
@@ -95,12 +96,13 @@ def program(
         step_numbers: How many numbers one step of its loop works on.
         effort: How far to tune it on a CPU.
         donate: Whether a call may use up `per_run`.
+        turns: Whether runs take turns on a CPU, so that each goes only its own way at a branch.
         **constants: Keyword arguments of `function`, which shape the program.
     """
     device = device or devices.slots()[0]
     leaves, tree = jax.tree.flatten((*arguments[:2], arguments[2:]))
     kinds = tuple(map(_kind, leaves))
-    traits = batched, device, step_numbers, donate, effort
+    traits = batched, device, step_numbers, donate, turns, effort
     key: Hashable = function, tuple(constants.items()), tree, kinds, traits, devices.settings()
     with _tracing, accelerator_path(on_accelerator() or device.platform != "cpu"):
         # `alone` changes only programs with large arrays, and all others serve both cases.
@@ -124,6 +126,7 @@ def _build(
     device: Device,
     step_numbers: float,
     donate: bool,
+    turns: bool,
     effort: tuning.Effort,
 ) -> Program:
     trees = [jax.tree.structure(each) for each in shapes]
@@ -146,7 +149,8 @@ def _build(
         if not batched:
             return run(per_run)
         # Within one kernel a step has no fixed cost to share, so runs take turns.
-        return lax.map(run, per_run) if plan.single else jax.vmap(run)(per_run)
+        in_turn = plan.single or (turns and not on_accelerator())
+        return lax.map(run, per_run) if in_turn else jax.vmap(run)(per_run)
 
     call: Callable[..., Any] = whole
     plan, plain = tuning.Plan({}), None
@@ -157,7 +161,7 @@ def _build(
         elif look(False).primitives & (jaxprs.LAPACK if batched else {jaxprs.LAPACK_BATCH}):
             call = jaxprs.without_batched_lapack(whole)
         if effort != "plain":
-            given = function, shapes, alone, batched, device, step_numbers, donate
+            given = function, shapes, alone, batched, device, step_numbers, donate, turns
             plain = devices.inheriting(lambda: _build(*given, "plain"))
     placed = jax.sharding.SingleDeviceSharding(device)
     jitted = jax.jit(call, donate_argnums=(1,) if donate else (), out_shardings=placed)

@@ -38,7 +38,8 @@ def least_saving(search: Search, runs: int) -> float:
         int(budget.evaluations), (int(budget.generations) + 1) * search.algorithm.capacity
     )
     row = _SECONDS_PER_COORDINATE * len(search.space.lower)
-    row += _SECONDS_PER_NUMBER * search.objective.cost
+    if not search.objective.on_host:  # which is spared the unused rows anyway
+        row += _SECONDS_PER_NUMBER * search.objective.cost
     return (
         _STAGE_SECONDS
         * (_ACCELERATOR_SPEED if on_accelerator() else 1)
@@ -71,6 +72,7 @@ class Stepper:
         self._cell: PyTree = jax.ShapeDtypeStruct(shape, np.int32) if len(searches) > 1 else None
         self._begin = self._program(pieces.begin, jax.ShapeDtypeStruct(shape, np.uint32))
         self._run = self._begin.shapes.content
+        self._between: Program | None = None
         self.chunks = self._compile()
         self._plain = None if all(chunk.right for chunk in self.chunks) else self._plain_objective()
         self._finish = self._program(pieces.finish, self._run)
@@ -81,12 +83,19 @@ class Stepper:
 
     def resume(self, lanes: Lanes) -> tuple[Lanes, News]:
         """Learn where runs stand."""
-        if len(self.stages) > 1:
+        if self._between is not None:
             return self._with_news(self._between(self._shared(False), lanes))
         status, step = np.array(lanes.content.status), np.array(lanes.content.state.step)
         return lanes, News(status == 0, step, *[np.zeros_like(step)] * 3)
 
-    def advance(self, lanes: Lanes, news: News, until: int) -> tuple[Lanes, News]:
+    def prepared(self, news: News, until: int) -> PyTree:
+        """Do the part of `advance` that may be interrupted, and return what it needs of that."""
+        self.chunks[self._next_stage(news, news.going & (news.step < until))].wait()
+        (self._plain or self._begin).wait()
+
+    def advance(
+        self, lanes: Lanes, news: News, until: int, prepared: PyTree = None
+    ) -> tuple[Lanes, News]:
         """Step for a fraction of a second, and at most to step `until`. `lanes` is used up."""
         waiting = news.going & (news.step < until)
         number = self._next_stage(news, waiting)
@@ -94,13 +103,12 @@ class Stepper:
         scan = self.scan if on_accelerator() else 1
         end = min(until, first + -(-length // scan) * scan)
         floor = floor_of(self.stages[number], self.stages)
-        self.chunks[number].wait()  # waiting for the compiler is not the chunk's time
         started, limits = time.perf_counter(), (np.int32(end), np.int32(floor))
         if self.chunks[number].right or self._plain is None:
             outcome = self.chunks[number](self._shared(True), lanes, *limits)
         else:
             outcome, started = self._checked(number, lanes, limits)
-        if len(self.stages) > 1:
+        if self._between is not None:
             outcome = self._between(self._shared(False), outcome)
         lanes, news = self._with_news(outcome)
         seconds, made = time.perf_counter() - started, int(np.max(news.step[waiting])) - first
@@ -140,6 +148,8 @@ class Stepper:
         """Return when everything is compiled."""
         for each in (self._begin, *self.chunks, self._finish, self._plain or self._begin):
             each.wait()
+        if self._between is not None:
+            self._between.wait()
 
     @property
     def memory(self) -> int:
@@ -254,15 +264,34 @@ class HostStepper(Stepper):
     def resume(self, lanes: Lanes) -> tuple[Lanes, News]:
         return self._with_news(self._ask(self._shared(False), lanes))
 
-    def advance(self, lanes: Lanes, news: News, until: int) -> tuple[Lanes, News]:
-        (points, count, made), objective = news.asked, self.search.objective
-        measured = objective.measure_eagerly(points, self.search.space.layout, count)
-        return self._with_news(self.chunks[0](self._shared(False), lanes, made, measured))
+    def prepared(self, news: News, until: int) -> PyTree:
+        waiting, asked = news.going & (news.step < until), news.asked
+        counts, layout = np.where(waiting, asked.count, 0), self.search.space.layout
+        measured = self.search.objective.measure_runs(asked.points, layout, counts, asked.keys)
+        self.chunks[0].wait()
+        return asked.made, measured, waiting
+
+    def advance(
+        self, lanes: Lanes, news: News, until: int, prepared: PyTree = None
+    ) -> tuple[Lanes, News]:
+        lanes = Lanes(lanes.cell, (lanes.content, *(prepared or self.prepared(news, until))))
+        return self._with_news(self.chunks[0](self._shared(False), lanes))
+
+    def wait(self) -> None:
+        super().wait()
+        self._ask.wait()
+
+    @property
+    def memory(self) -> int:
+        return self.chunks[0].memory
 
     def _compile(self) -> list[Program]:
-        self.stages = self.stages[:1]
         effort = "library" if self.search.algorithm.loop_schedule().refresh else "full"
-        self._ask = self._program(pieces.ask, self._run)
-        points, _, made = self._ask.shapes[1].asked
-        measured = (jax.ShapeDtypeStruct(points.shape[:1], points.dtype),) * 2
-        return [self._program(pieces.tell, self._run, made, measured, donate=True, effort=effort)]
+        places = tuple((stage.phase, stage.rows) for stage in self.stages)
+        traits = {"places": places, "turns": True, "effort": effort}
+        self._ask = self._program(pieces.ask, self._run, **traits)
+        news = self._ask.shapes[1]
+        points = news.asked.points
+        measured = (jax.ShapeDtypeStruct(points.shape[:-1], points.dtype),) * 2
+        content = self._run, news.asked.made, measured, news.going
+        return [self._program(pieces.tell, content, **traits)]

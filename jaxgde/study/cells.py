@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgde.core.history import Grid
 from jaxgde.core.search import Run, Search
-from jaxgde.optimize import old_identity
+from jaxgde.optimize import ending, old_identity
 from jaxgde.optimize.checkpoint import by_path
 from jaxgde.optimize.identity import describe, settings
 from jaxgde.optimize.setup import traced
@@ -19,7 +19,7 @@ from jaxgde.problems import Problem
 from jaxgde.runtime import devices
 from jaxgde.runtime.cells import family
 from jaxgde.runtime.driver import Driver, lanes_for
-from jaxgde.study.store import Store
+from jaxgde.study.store import ELAPSED, Store
 from jaxgde_kernels.fusion import on_accelerator
 
 #: The errors whose first hitting times are recorded: BBOB's 51 targets from 1e2 to 1e-8.
@@ -71,6 +71,7 @@ class SearchJob:
     def __init__(self, search: Search, problem: Problem, memory: int | None, runs: int) -> None:
         self.optimum, self.memory, self.runs = problem.optimum, memory, runs
         self.block_size = 1 if search.objective.on_host else BLOCK_RUNS
+        noisy = search.objective.noisy
         if problem.optimum is not None:
             levels = (problem.optimum + LEVELS).astype(search.space.lower.dtype)
             search = search.replace(levels=levels)
@@ -80,7 +81,8 @@ class SearchJob:
             last = int(search.budget.evaluations) if search.budget.evaluations < 2 * last else last
             marks = [mark * last // shares[-1] for mark in shares]
             search = search.replace(marks=np.array(marks, search.budget.evaluations.dtype))
-        self.search, self.dtype = search, search.space.lower.dtype
+        self.search, self.allowance = ending.reserve(search, False) if noisy else (search, None)
+        self.dtype = search.space.lower.dtype
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker traces for its own device.
@@ -99,7 +101,11 @@ class SearchJob:
     def capacity(self, runs: int) -> int:
         places = devices.slots()
         lanes = lanes_for(self.ready, runs, self.memory or devices.memory_of(places[0]))
-        return lanes * len(places) if self.block_size > 1 else 1
+        if self.block_size > 1:
+            return lanes * len(places)
+        # Runs that gain nothing from stepping together are left for other processes to claim.
+        host = self.search.objective.function.callable
+        return lanes if getattr(host, "vectorized", 0) or getattr(host, "workers", 1) != 1 else 1
 
     def settings(self) -> dict[str, Any]:
         described = settings(self.search, self.ready)
@@ -116,10 +122,13 @@ class SearchJob:
     ) -> list[dict[str, np.ndarray]]:
         driver, ends = self._driver(parts, report), np.cumsum([len(part.runs) for part in parts])
         rows = [slice(start, stop) for start, stop in itertools.pairwise([0, *ends])]
-        if store is not None:
-            _advance_saving(driver, store, parts, rows)
+        resumed = store is not None and _advance_saving(driver, store, parts, rows)
         (result, log), length = driver.complete(), self.search.history_length()
-        arrays = {name: getattr(result, name) for name in ("x", "fun", "nfev", "status")}
+        if self.allowance is not None:
+            result = ending.conclude(driver, result, False, self.allowance)
+        arrays = {name: getattr(result, name) for name in ("fun", "nfev", "status")}
+        arrays["x"] = self.search.space.layout.numbers(result.x)
+        arrays[ELAPSED] = driver.seconds * (np.nan if resumed else 1)
         arrays |= {name: getattr(result, name)[:, :length] for name in ("history", "history_nfev")}
         for name, path in result.paths.items():
             arrays[f"path:{name}"] = path[:, :length].astype(np.float32)
@@ -134,8 +143,8 @@ class SearchJob:
         return Driver(*first, self.memory, report, others=others, planned=self.runs * len(by_job))
 
 
-def _advance_saving(driver: Driver, store: Store, parts: list[Part], rows: list[slice]) -> None:
-    """Go on from the runs that were saved under way, and keep saving them."""
+def _advance_saving(driver: Driver, store: Store, parts: list[Part], rows: list[slice]) -> bool:
+    """Go on from the runs that were saved under way, and keep saving them. Tell if any were."""
     saved = [store.unfinished(part.cell, part.runs) for part in parts]
     if any(saved):
         driver.restore(_resumed(driver.snapshot(), parts, rows, saved))
@@ -143,6 +152,7 @@ def _advance_saving(driver: Driver, store: Store, parts: list[Part], rows: list[
         arrays = by_path(driver.snapshot())
         for part, own in zip(parts, rows, strict=True):
             store.save_unfinished(part.cell, part.runs, {k: a[own] for k, a in arrays.items()})
+    return any(saved)
 
 
 def _resumed(fresh: Run, parts: list[Part], rows: list[slice], saved: list[list[Any]]) -> Run:

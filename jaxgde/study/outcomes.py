@@ -12,7 +12,7 @@ from jaxgde.core.result import Status
 from jaxgde.output import files, text
 from jaxgde.study import rankings, statistics
 from jaxgde.study.cells import LEVELS
-from jaxgde.study.store import Store
+from jaxgde.study.store import ELAPSED, Store
 
 COLUMNS = ["algorithm", "problem", "dim", "run", "fun", "nfev", "status"]
 
@@ -52,6 +52,19 @@ class Outcomes:
     def arrays(self, algorithm: str, problem: str, dim: int | None = None) -> dict[str, np.ndarray]:
         """Return a cell's arrays, one row per run: `x`, `history`, `history_nfev`, and so on."""
         return self._load(self._cell(algorithm, problem, dim))
+
+    def seconds(self, algorithm: str, problem: str, dim: int | None = None) -> np.ndarray:
+        """Return the time at each point of a cell's histories, without compilation.
+
+        A run's time is its share of its batch's, spread evenly over its evaluations. It is NaN for
+        a run that was resumed, or stored by a release that kept no times.
+        """
+        names = ELAPSED, "seconds", "history_nfev", "nfev"
+        arrays = self._load(self._cell(algorithm, problem, dim), *names)
+        if not arrays or "seconds" in arrays:
+            return arrays.get("seconds", np.empty((0, 0)))
+        shares = np.minimum(arrays["history_nfev"] / arrays["nfev"][:, None], 1)
+        return arrays[ELAPSED][:, None] * shares
 
     def optimum(self, problem: str, dim: int | None = None) -> float | None:
         """Return a problem's known optimum."""

@@ -10,6 +10,7 @@ from typing import Any
 from jaxgde import problems
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.variables import Choice, Integer, Real
 from jaxgde.optimize.host import HostObjective
 from jaxgde.problems import Problem
 from jaxgde.problems.registry import SUITES
@@ -18,7 +19,8 @@ from jaxgde.study.plan_files import load
 from jaxgde.study.rivals import Rival, read_rivals
 
 _OVERRIDES = ("generations", "max_evals", "pop_size", "total_ss")
-_FUNCTION_KEYS = ("function", "bounds", "dim", "optimum", "host", "vectorized", "workers", "name")
+_HOST_KEYS = ("vectorized", "workers", "on_error", "timeout")
+_FUNCTION_KEYS = ("function", "bounds", "dim", "optimum", "name", "noisy", "has_aux", "host")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,23 +116,43 @@ def tasks(entries: Any, dims: Any, folder: Path) -> list[Task]:
 
 def _from_file(options: dict[str, Any], dim: int | None, folder: Path) -> Problem:
     for key in options:
-        checks.one_of("key of a function problem", key, [*_FUNCTION_KEYS, "label", *_OVERRIDES])
+        checks.one_of(
+            "key of a function problem", key, [*_FUNCTION_KEYS, *_HOST_KEYS, "label", *_OVERRIDES]
+        )
     reference = str(options["function"])
     bounds = _required(dict(options), "bounds", options)
-    if dim is not None:
+    if isinstance(bounds, Mapping):
+        bounds = {name: _variable(name, given) for name, given in bounds.items()}
+    elif dim is not None:
         pairs = bounds if isinstance(bounds[0], Sequence) else [bounds]
         if len(pairs) not in (1, dim):
             raise ValueError(f"dim={dim} but {reference} has {len(pairs)} bounds: give 1 or {dim}.")
         bounds = list(pairs) * (checks.whole("dim", dim, 1) // len(pairs))
     fun = load("function", reference, folder)
-    if not isinstance(fun, HostObjective) and (
-        options.get("host") or {"vectorized", "workers"} & set(options)
-    ):
-        fun = HostObjective(fun, options.get("vectorized", False), options.get("workers", 1))
+    for_host = {key: options[key] for key in _HOST_KEYS if key in options}
+    if not isinstance(fun, HostObjective) and (options.get("host") or for_host):
+        fun = HostObjective(fun, **for_host)
     if "optimum" in options:
         checks.within("optimum", options["optimum"])
-    return Problem(
-        options.get("name", reference.rpartition(":")[2]), fun, bounds, options.get("optimum")
+    name = options.get("name", reference.rpartition(":")[2])
+    kinds = {key: options.get(key, False) for key in ("noisy", "has_aux")}
+    return Problem(name, fun, bounds, options.get("optimum"), **kinds)
+
+
+def _variable(name: str, given: Any) -> Any:
+    """Read `{real = [low, high], log = true}`, `{integer = [low, high]}` or `{choice = [...]}`."""
+    if not isinstance(given, Mapping):
+        return given
+    rest = dict(given)
+    log = rest.pop("log", False)
+    if set(rest) == {"choice"} and not log:
+        return Choice(rest["choice"])
+    for key, kind in (("real", Real), ("integer", Integer)):
+        if set(rest) == {key} and isinstance(rest[key], list | tuple) and len(rest[key]) == 2:
+            return kind(rest[key][0], rest[key][1], log)
+    raise ValueError(
+        f"bounds.{name} is {given}: write {{real = [low, high]}} or {{integer = [low, high]}}, "
+        "either with log = true, or {choice = [...]}."
     )
 
 

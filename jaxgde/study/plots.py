@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
 
 from jaxgde.algorithms.fade import CONTROLLERS
+from jaxgde.core import checks
 from jaxgde.output.panels import colour, line_style, panels, staggered
 from jaxgde.output.text import label
 from jaxgde.study.outcomes import Outcomes
@@ -19,8 +20,11 @@ __all__ = ["boxes", "control_surfaces", "convergence", "critical_difference", "e
 Problems = Sequence[tuple[str, int]] | None
 
 
-def convergence(results: Outcomes, problems: Problems = None) -> Figure:
-    """Plot the median error against evaluations, with a band between the quartiles."""
+def convergence(
+    results: Outcomes, problems: Problems = None, against: str = "evaluations"
+) -> Figure:
+    """Plot the median error against "evaluations" or "seconds", with a band between the quartiles."""
+    checks.one_of("against", against, ["evaluations", "seconds"])
     problems = problems or results.problems
     figure, axes = panels(
         [_title(*problem) for problem in problems], _with_curves(results), _columns(problems)
@@ -34,8 +38,17 @@ def convergence(results: Outcomes, problems: Problems = None) -> Figure:
         errors = [_floored(results, problem, band - (optimum or 0)) for _, band in curves.values()]
         scale = _error_axis(panel, errors, optimum)
         for (index, (nfev, _)), band in zip(curves.items(), errors, strict=True):
-            _band(panel, nfev, scale(band), index)
-        _evaluations_axis(panel)
+            if against == "evaluations":
+                _band(panel, nfev, scale(band), index)
+                continue
+            seconds = results.seconds(results.algorithms[index], *problem)
+            if len(timed := seconds[np.isfinite(seconds[:, -1])]):
+                _band(panel, np.median(timed, axis=0), scale(band), index)
+        if against == "evaluations":
+            _evaluations_axis(panel)
+        else:
+            panel.set_xscale("log")
+            panel.set_xlabel("seconds a run", fontsize=8)
     return figure
 
 

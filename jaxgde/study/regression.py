@@ -88,7 +88,8 @@ class RegressionJob:
     ) -> None:
         known = list(inspect.signature(training.check_settings).parameters)
         own = {key: value for key, value in options.items() if key not in known}
-        if own and (isinstance(method, Algorithm) or method in registry.names()):
+        registered = method in registry.names() and method not in training.METHODS
+        if own and (isinstance(method, Algorithm) or registered):
             method, own = registry.get(method, **own), {}
         for key in own:
             checks.one_of("training option", key, known)

@@ -127,6 +127,9 @@ def _contents(results: Outcomes, control: str) -> Contents:
         band = "Medians, with a band between the quartiles."
         if has_curves:
             yield f"Convergence{part}", band, plots.convergence(results, page)
+        if any("gradient_cost" in str(cell["settings"]) for cell in results.manifest["cells"]):
+            timed = plots.convergence(results, page, "seconds")
+            yield f"Convergence in time{part}", f"{band} Compilation is left out.", timed
         yield f"Final errors{part}", "Finite results only.", plots.boxes(results, page)
         for index, name in enumerate(adaptive[:_MOST_PATH_FIGURES], 1):
             sizes = " Sizes are shares of the first population."

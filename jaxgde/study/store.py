@@ -13,6 +13,8 @@ from filelock import BaseFileLock, FileLock
 from jaxgde.output import files
 
 FORMAT_VERSION = 1
+#: The seconds that each run spent stepping. They differ from run to run, and so load only by name.
+ELAPSED = "elapsed"
 
 
 class StudyWarning(UserWarning):
@@ -110,7 +112,9 @@ class Store:
                     raise files.DamagedFileError(
                         f"{error} Run the study again to compute those runs; the others are kept."
                     ) from None
-                blocks.append({k: v for k, v in block.items() if only is None or k in only})
+                block.setdefault(ELAPSED, np.full(len(held), np.nan))
+                names = set(block) - {ELAPSED} if only is None else only
+                blocks.append({k: v for k, v in block.items() if k in names})
         return join_blocks(blocks, runs)
 
     def _write(self, folder: Path, kind: str, runs: range, arrays: dict[str, Any]) -> None:

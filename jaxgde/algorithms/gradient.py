@@ -1,0 +1,146 @@
+"""Gradient descent as an algorithm, to compare with evolution on equal terms."""
+
+import dataclasses
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgde.core import checks
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.sampling import sample
+from jaxgde.core.schedule import Schedule
+from jaxgde.core.state import State
+from jaxgde.core.tree import choose, static
+from jaxgde.core.types import Limit, PyTree
+from jaxgde.operators import descent
+from jaxgde.operators.stalling import margin
+from jaxgde_kernels.random import Random
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+_UNLIMITED = 10**9
+
+
+class _Member(NamedTuple):
+    walk: descent.Walk
+    record: Array  # the best value of this descent
+    idle: Array  # the steps since it last improved
+    restarts: Array
+
+
+class Gradient(Algorithm):
+    """Descents inside the box, from `x0` or random starts, which begin again when they stall.
+
+    Each member is a descent of its own, and there is one by default. Steps are cut off at the
+    bounds. Integers and choices keep their values until a restart.
+
+    Attributes:
+        optimizer: Any optax optimiser, or "adam" or "lbfgs".
+        learning_rate: That of "adam", in the variables' units.
+        gradient_cost: The evaluations that a value with its gradient counts as.
+        restarts: Whether a stalled descent begins again at a random point, or how many times.
+        patience: A descent has stalled when it has gained nothing in this many steps.
+    """
+
+    optimizer: "str | GradientTransformation" = dataclasses.field(
+        default="adam", kw_only=False, metadata={"static": True}
+    )
+    learning_rate: float = 0.01
+    gradient_cost: int = static(default=3)
+    restarts: bool | int = static(default=True)
+    patience: int = static(default=200)
+    _noisy: bool = static(default=False)
+
+    keeps_scores: ClassVar = False
+    allowed: ClassVar = {
+        "learning_rate": (0, np.inf),
+        "gradient_cost": range(1, 10**6),
+        "patience": range(1, 10**9),
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.whole("restarts", self.restarts + 0, 0, _UNLIMITED)
+        if isinstance(self.optimizer, str):
+            checks.one_of("optimizer", self.optimizer, ["adam", "lbfgs"])
+        elif not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(f"optimizer={self.optimizer!r}: give one such as optax.adam(1e-2).")
+        elif descent.searches_by_itself(self.optimizer):
+            raise ValueError(
+                "The optimizer has a line search, whose evaluations could not be counted. Use "
+                "optax.lbfgs(), or an optimiser without one."
+            )
+        if self.optimizer != "adam":
+            self.refuse_unused('by any optimizer but "adam"', "learning_rate")
+
+    def default_size(self, dim: int) -> int:
+        return 1
+
+    def min_size(self, dim: int) -> int:
+        return 1
+
+    def loop_schedule(self) -> Schedule:
+        return Schedule(gradient_cost=self.gradient_cost)
+
+    def for_noise(self, max_evals: Limit, dim: int) -> Algorithm:
+        return self.replace(_noisy=True)
+
+    def prepare(self, state: State) -> State:
+        zeros = jnp.zeros(len(state.fitness), np.int32)
+        walks = jax.vmap(lambda x: descent.begin(self._rule, x))(state.population)
+        return state.replace(memory=_Member(walks, state.fitness, zeros, zeros))
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
+        return state.memory.walk.trial, None
+
+    def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
+        space, rule = state.space, self._rule
+        gradients = jnp.pad(notes, ((0, 0), (0, len(space.lower) - space.dim)))
+        if space.integer is not None:
+            gradients = jnp.where(space.integer[None], 0, gradients)
+
+        def step(old: _Member, value: Array, gradient: Array, start: Array) -> _Member:
+            walk = descent.advance(rule, old.walk, value, gradient, (space.lower, space.upper))
+            gained = value + margin(value, 1e-12) < old.record
+            record, idle = choose(gained, (value, 0 * old.idle), (old.record, old.idle + 1))
+            new = _Member(walk, record, idle, old.restarts)
+            blank = jnp.full_like(value, jnp.inf), 0 * idle
+            fresh = _Member(descent.begin(rule, start), *blank, old.restarts + 1)
+            return choose(self._stalled(new) & (old.restarts < self._limit), fresh, new)
+
+        starts = sample("uniform", state.random("update"), space, len(fitness))
+        memory = jax.vmap(step)(state.memory, fitness, gradients, starts)
+        # Under noise the latest point is the best guess, and not the luckiest.
+        kept = (fitness < state.fitness) | (self._noisy & (fitness < jnp.inf))
+        return state.replace(
+            population=jnp.where(kept[:, None], trials, state.population),
+            fitness=jnp.where(kept, fitness, state.fitness),
+            memory=memory,
+        )
+
+    def converged(self, state: State) -> Array | bool:
+        return self._limit < _UNLIMITED and jnp.all(self._stalled(state.memory))
+
+    def paths(self, state: State) -> dict[str, Array]:
+        return {"restarts": jnp.sum(state.memory.restarts)}
+
+    def _stalled(self, member: _Member) -> Array:
+        if self._noisy:
+            return member.walk.stuck & (member.record == jnp.inf)
+        return member.walk.stuck | (member.idle >= self.patience)
+
+    @property
+    def _limit(self) -> int:
+        return _UNLIMITED if self.restarts is True else int(self.restarts)
+
+    @property
+    def _rule(self) -> "GradientTransformation":
+        import optax
+
+        if not isinstance(self.optimizer, str):
+            return self.optimizer
+        return optax.adam(self.learning_rate) if self.optimizer == "adam" else optax.lbfgs()

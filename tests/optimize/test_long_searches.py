@@ -1,0 +1,108 @@
+import signal
+import threading
+import time
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxgde
+from helpers import BOX, bowl
+from jaxgde import HostObjective, Status
+from jaxgde.optimize import setup
+
+
+def by_numpy(x):
+    return np.sum((x - 1) ** 2, axis=-1)
+
+
+def test_the_time_limit_gives_every_run_its_share():
+    result = jaxgde.minimize(bowl, BOX, "de", runs=3, generations=10**9, max_seconds=0.3)
+    assert (result.status == Status.TIME).all() and result.success.all()
+    assert result.nit.min() > result.nit.max() / 10
+    with pytest.raises(TypeError, match="max_seconds"):
+        jaxgde.solve(bowl, BOX, max_seconds=1)
+
+
+@pytest.mark.parametrize("runs", [None, 3])
+def test_ctrl_c_keeps_the_result_so_far(runs, monkeypatch):
+    advance, main = jaxgde.runtime.stepper.Stepper.advance, threading.main_thread().ident
+    calls = []
+
+    def pressed_within(*given):
+        outcome = advance(*given)
+        calls.append(0)
+        if len(calls) == 4:
+            signal.pthread_kill(main, signal.SIGINT)
+            time.sleep(0.05)
+        return outcome
+
+    monkeypatch.setattr(jaxgde.runtime.stepper.Stepper, "advance", pressed_within)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jaxgde.minimize(bowl, BOX, "de", runs=runs, generations=10**9)
+    best = caught.value.result.best()
+    assert best.status == Status.INTERRUPTED and best.fun == pytest.approx(by_numpy(best.x))
+
+
+def test_ctrl_c_in_host_code_keeps_the_result_so_far():
+    seen = []
+
+    def impatient(rows):
+        if len(seen) == 5:
+            raise KeyboardInterrupt
+        seen.append(by_numpy(rows))
+        return seen[-1]
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jaxgde.minimize(HostObjective(impatient, vectorized=True), BOX, "de")
+    assert caught.value.result.fun == np.min(seen)
+
+
+def test_a_finished_checkpoint_takes_a_larger_budget(tmp_path):
+    def run(name, generations, **options):
+        return jaxgde.minimize(bowl, BOX, name, runs=2, generations=generations, **options)
+
+    run("de", 20, checkpoint=tmp_path / "de.npz")
+    longer, whole = run("de", 700, checkpoint=tmp_path / "de.npz"), run("de", 700)
+    np.testing.assert_array_equal(longer.history, whole.history)
+    with pytest.raises(ValueError, match="can only grow"):
+        run("de", 30, checkpoint=tmp_path / "de.npz")
+    run("gde", 20, checkpoint=tmp_path / "gde.npz")
+    run("lshade", 20, checkpoint=tmp_path / "lshade.npz")
+    with pytest.raises(ValueError, match="follows a schedule"):
+        run("lshade", 40, checkpoint=tmp_path / "lshade.npz")
+
+
+def test_the_population_is_sorted_and_bounded(monkeypatch):
+    options = {"runs": 2, "generations": 1, "maximize": True, "constraints": lambda x: x[0] + 4}
+    result = jaxgde.minimize(bowl, BOX, "de", **options)
+    expected = np.where(result.population[..., 0] <= -4, by_numpy(result.population), -np.inf)
+    np.testing.assert_allclose(result.population_fun, -np.sort(-expected))
+    np.testing.assert_array_equal(result.population[:, 0], result.x)
+    monkeypatch.setattr(setup, "_MOST_KEPT_BYTES", 2 * 5 * 4 * 8)
+    fewer = jaxgde.minimize(bowl, BOX, "de", **options)
+    np.testing.assert_array_equal(fewer.population, result.population[:, :5])
+
+
+@pytest.mark.parametrize("call", [jaxgde.minimize, jaxgde.solve])
+def test_aux_belongs_to_the_result(call):
+    def both(x):
+        return bowl(x), {"residuals": x - 1, "worst": jnp.argmax(abs(x - 1))}
+
+    result = call(both, BOX, "de", runs=2, generations=5, has_aux=True)
+    np.testing.assert_allclose(result.aux["residuals"], result.x - 1)
+    with pytest.raises(ValueError, match="has_aux=True"):
+        call(both, BOX)
+    with pytest.raises(TypeError, match="Return a pair"):
+        call(bowl, BOX, has_aux=True)
+
+
+def test_host_aux_may_be_any_object_and_is_counted():
+    calls = []
+
+    def both(x):
+        calls.append(x)
+        return by_numpy(x), f"at {x[0]}"
+
+    result = jaxgde.minimize(HostObjective(both), BOX, "de", max_evals=300, has_aux=True)
+    assert result.aux == f"at {result.x[0]}" and result.nfev == len(calls) <= 300
