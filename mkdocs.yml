@@ -17,6 +17,9 @@ plugins:
 nav:
   - index.md
   - optimising.md
+  - ode.md
+  - policy.md
+  - tuning.md
   - choosing.md
   - algorithms.md
   - studies.md

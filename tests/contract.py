@@ -10,11 +10,14 @@ import numpy as np
 import jaxgde
 from jaxgde import algorithms
 from jaxgde.core.history import HISTORY_POINTS
+from jaxgde.optimize.setup import make_search
 from jaxgde.runtime import jaxprs, tuning
 
 # The classic schemes differ only in operators that have tests of their own; two stand for all.
 CASES = {name: (name, {}) for name in algorithms.names() if not name.startswith("de/")} | {
     "de/best/2/exp": ("de/best/2/exp", {"repair": "reflect", "random": "jax"}),
+    "adam": ("adam", {"gradient_cost": 1, "learning_rate": 0.1}),
+    "lbfgs": ("lbfgs", {"gradient_cost": 1}),
     "immediate": ("dynamic-gde", {"updating": "immediate"}),
     "eigenbasis": ("jso", {"eigenbasis": True, "restarts": True, "final_size": 50}),
 }
@@ -82,7 +85,8 @@ def check_in_the_loop(algorithm, setting=SMALL):
 
     # It beats random search, whatever the objective's units.
     errors, seeds = [], range(7 if setting is SMALL else 1)  # a small population can stall
-    for offset, scale in [(0.0, 1.0), (1e9 if precise else 10.0, 1.0), (0.0, 1e-30), (-7.0, 1.0)]:
+    tiny = 1e-3 if isinstance(algorithm, jaxgde.Gradient) else 1e-30  # optax has its epsilons
+    for offset, scale in [(0.0, 1.0), (1e9 if precise else 10.0, 1.0), (0.0, tiny), (-7.0, 1.0)]:
         moved = [run(algorithm, setting, np.nan, offset, scale, seed=seed) for seed in seeds]
         assert all(each.nfev > budget - size for each in moved)
         errors.append(np.median([(each.fun - offset) / scale - 0.25 for each in moved]))
@@ -128,7 +132,8 @@ def check_for_accelerators(algorithm, setting=LARGE):
     assert "xf64" not in text and "callback" not in text and "tensor<?" not in text
     assert not [line for line in text.splitlines() if "bitcast_convert" in line and "i64>" in line]
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-    state = jax.eval_shape(lambda: algorithm.init(0, setting.bounds, dtype="float32"))
+    options = {"algorithm": algorithm, "seed": 0, "dtype": np.dtype("float32")}
+    state = jax.eval_shape(make_search(landscape, setting.bounds, **options).begin, 0).state
     assert all(leaf.dtype != np.float64 for leaf in jax.tree.leaves(state))
 
     (choice,) = (e for e in equations(traced.jaxpr.jaxpr) if e.params.get("branches_platforms"))

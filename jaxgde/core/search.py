@@ -294,6 +294,8 @@ class Search(Node, Generic[S]):
             values = decoded(values)[0]
         typical = standings.middle(jnp.where(jnp.arange(len(values)) < state.size, values, jnp.inf))
         typical = jnp.where(typical < jnp.inf, typical, leading)
+        if again is not None:  # the survivors of a selection were lucky
+            typical = jnp.where(again | run.state.starting, typical, run.state.best_fitness)
         state = state.replace(best_row=state.population[state.leader], best_fitness=typical)
         best = run.best and Scores(typical, *decoded(typical))
         return self.logged(run.replace(state=state, status=self._status(state), best=best))

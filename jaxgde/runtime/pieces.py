@@ -1,8 +1,8 @@
 """The pieces of a run that are compiled as programs of their own. Each is written for one lane."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,17 @@ from jax import Array, lax
 
 from jaxgde.core import loop, step
 from jaxgde.core.result import Result
-from jaxgde.core.schedule import Stage, stages_of
+from jaxgde.core.schedule import Stage, floor_of, stages_of
 from jaxgde.core.search import Run, Search
+from jaxgde.core.state import State
+from jaxgde.core.tree import choose
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.runtime.cells import Cells
-from jaxgde_kernels.fusion import branch, on_accelerator
+from jaxgde_kernels.fusion import on_accelerator
+
+T = TypeVar("T")
+#: The phase and rows of each stage.
+Places = tuple[tuple[int, int], ...]
 
 
 class Lanes(NamedTuple):
@@ -103,27 +109,26 @@ def apply(search: Search, lanes: Lanes, *rest: PyTree, inner: Callable[..., PyTr
     return inner(search, lanes.content, *rest)
 
 
+def _when(condition: Array, work: Callable[[T], T], value: T) -> T:
+    """Do some work if a condition holds. Unlike a branch, a loop copies nothing that it leaves alone."""
+    if on_accelerator():
+        return choose(condition, work(value), value)
+    return lax.while_loop(lambda c: c[0], lambda c: (False, work(c[1])), (condition, value))[1]
+
+
 def _in_stage(
-    search: Search, run: Run, stages: Sequence[Stage], work: Callable[[Search, Run], PyTree]
-) -> PyTree:
-    """Do some work on the shortest arrays that hold the run's members."""
-    if len(stages) == 1 or on_accelerator():
-        return work(search, run)
-    whole, phase = (
-        jax.eval_shape(work, search, run),
-        search.algorithm.loop_schedule().phase(run.state),
-    )
-
-    def within(stage: Stage) -> PyTree:
-        part = run.replace(state=run.state.resized(stage.rows))
-        done = work(search.replace(algorithm=stage.algorithm), part)
-        if isinstance(done, Run):
-            return done.replace(state=done.state.resized(len(run.state.fitness)))
-        return jax.tree.map(_fitted, done, whole)
-
-    fits = jnp.array([(phase == each.phase) & (run.state.size <= each.rows) for each in stages])
-    index = jnp.max(jnp.where(fits, jnp.arange(len(stages)), 0))
-    return lax.switch(index, [functools.partial(within, each) for each in stages])
+    search: Search, state: State, places: Places, wanted: Array, work: Callable[..., T], value: T
+) -> T:
+    """Apply `work(search, rows, value)` for the shortest arrays that hold the members."""
+    if len(places) == 1 or on_accelerator():
+        return _when(wanted, functools.partial(work, search, len(state.fitness)), value)
+    stages = [_stage(search, where) for where in places]
+    phase = search.algorithm.loop_schedule().phase(state)
+    for stage in stages:
+        fits = (floor_of(stage, stages) < state.size) & (state.size <= stage.rows)
+        staged = functools.partial(work, search.replace(algorithm=stage.algorithm), stage.rows)
+        value = _when(wanted & fits & (phase == stage.phase), staged, value)
+    return value
 
 
 def _fitted(array: Array, like: jax.ShapeDtypeStruct) -> Array:
@@ -132,36 +137,45 @@ def _fitted(array: Array, like: jax.ShapeDtypeStruct) -> Array:
     return lax.pad(array, jnp.zeros((), array.dtype), edges)
 
 
-def _asking(search: Search, lanes: Lanes, run: Run, stages: Sequence[Stage]) -> tuple[Lanes, News]:
-    made, state = _in_stage(search, run, stages, Search.trials), run.state
+def _asking(
+    search: Search, lanes: Lanes, run: Run, places: Places, wanted: Array, made: PyTree
+) -> tuple[Lanes, News]:
+    def make(search: Search, rows: int, old: PyTree) -> PyTree:
+        return jax.tree.map(_fitted, search.trials(run.replace(state=state.resized(rows))), old)
+
+    state = run.state
+    made = _in_stage(search, state, places, wanted, make, made)
     keys = search.objective.keys(state, len(made[0]))
     asked = Asked(state.space.points(made[0]), jnp.asarray(state.trial_count), keys, made)
     return _told(search, lanes, run, asked)
 
 
 @_per_cell
-def ask(search: Search, lanes: Lanes, places: tuple[tuple[int, int], ...]) -> tuple[Lanes, News]:
-    return _asking(search, lanes, lanes.content, [_stage(search, where) for where in places])
+def ask(search: Search, lanes: Lanes, places: Places) -> tuple[Lanes, News]:
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search.trials, lanes.content))
+    return _asking(search, lanes, lanes.content, places, jnp.ones((), bool), blank)
 
 
 @_per_cell
-def tell(search: Search, lanes: Lanes, places: tuple[tuple[int, int], ...]) -> tuple[Lanes, News]:
-    (run, made, measured, waiting), stages = lanes.content, [_stage(search, w) for w in places]
+def tell(search: Search, lanes: Lanes, measured: Array, places: Places) -> tuple[Lanes, News]:
+    """`measured` holds the values and violations of all lanes, and `lanes` this one's place."""
+    run, made, lane = lanes.content
+    values, violations, waiting = measured[0, lane], measured[1, lane], measured[2, lane, 0] > 0
 
-    def finish_step(search: Search, run: Run) -> Run:
+    def finish_step(search: Search, rows: int, whole: Run) -> Run:
+        run = whole.replace(state=whole.state.resized(rows))
         trials, notes = jax.tree.map(_fitted, made, jax.eval_shape(search.trials, run))
-        scores = search.objective.scores(*(each[: len(trials)] for each in measured), run.state)
-        run = search.tell(run, trials, notes, scores)
-        return run.replace(state=step.refreshed(search.algorithm, run.state))
-
-    def onwards() -> Run:
-        new = _in_stage(search, run, stages, finish_step)
-        due = search.algorithm.loop_schedule().restart_due
-        return (
-            new if due is None else branch(due(new.state), lambda: search.renewed(new), lambda: new)
+        scores = search.objective.scores(
+            values[: len(trials)], violations[: len(trials)], run.state
         )
+        run = search.tell(run, trials, notes, scores)
+        state = step.refreshed(search.algorithm, run.state)
+        return run.replace(state=state.resized(len(whole.state.fitness)))
 
-    return _asking(search, lanes, branch(waiting, onwards, lambda: run), stages)
+    run = _in_stage(search, run.state, places, waiting, finish_step, run)
+    if (due := search.algorithm.loop_schedule().restart_due) is not None:
+        run = _when(waiting & due(run.state), search.renewed, run)
+    return _asking(search, lanes, run, places, waiting, made)
 
 
 @_per_cell

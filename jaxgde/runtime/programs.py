@@ -15,6 +15,7 @@ from jax import lax
 from jaxgde.core.types import PyTree
 from jaxgde.runtime import devices, jaxprs, tuning
 from jaxgde.runtime.devices import Device
+from jaxgde.runtime.tracing import Traced
 from jaxgde_kernels.fusion import accelerator_path, for_one_kernel, on_accelerator, one_kernel
 
 #: A program takes a few megabytes, and a search needs three to seven.
@@ -155,7 +156,10 @@ def _build(
     call: Callable[..., Any] = whole
     plan, plain = tuning.Plan({}), None
     if device.platform == "cpu":
-        plan = tuning.plan(look, step_numbers, alone, effort)
+        # What a traced function is known to hold may spare a trace for one kernel.
+        parts = jax.tree.leaves(shapes[0], is_leaf=lambda node: isinstance(node, Traced))
+        held = [part.structure.survey for part in parts if isinstance(part, Traced)]
+        plan = tuning.plan(look, step_numbers, alone, effort, held)
         if plan.single:
             call = one_kernel(whole)
         elif look(False).primitives & (jaxprs.LAPACK if batched else {jaxprs.LAPACK_BATCH}):

@@ -93,9 +93,7 @@ class Stepper:
         self.chunks[self._next_stage(news, news.going & (news.step < until))].wait()
         (self._plain or self._begin).wait()
 
-    def advance(
-        self, lanes: Lanes, news: News, until: int, prepared: PyTree = None
-    ) -> tuple[Lanes, News]:
+    def advance(self, lanes: Lanes, news: News, until: int, prepared: PyTree) -> tuple[Lanes, News]:
         """Step for a fraction of a second, and at most to step `until`. `lanes` is used up."""
         waiting = news.going & (news.step < until)
         number = self._next_stage(news, waiting)
@@ -269,13 +267,12 @@ class HostStepper(Stepper):
         counts, layout = np.where(waiting, asked.count, 0), self.search.space.layout
         measured = self.search.objective.measure_runs(asked.points, layout, counts, asked.keys)
         self.chunks[0].wait()
-        return asked.made, measured, waiting
+        waits = np.broadcast_to(waiting[..., None], measured[0].shape)
+        return np.stack([*measured, waits]).reshape(3, self.lanes, -1)
 
-    def advance(
-        self, lanes: Lanes, news: News, until: int, prepared: PyTree = None
-    ) -> tuple[Lanes, News]:
-        lanes = Lanes(lanes.cell, (lanes.content, *(prepared or self.prepared(news, until))))
-        return self._with_news(self.chunks[0](self._shared(False), lanes))
+    def advance(self, lanes: Lanes, news: News, until: int, prepared: PyTree) -> tuple[Lanes, News]:
+        lanes = Lanes(lanes.cell, (lanes.content, news.asked.made, self._places))
+        return self._with_news(self.chunks[0](self._shared(False), lanes, prepared))
 
     def wait(self) -> None:
         super().wait()
@@ -292,6 +289,7 @@ class HostStepper(Stepper):
         self._ask = self._program(pieces.ask, self._run, **traits)
         news = self._ask.shapes[1]
         points = news.asked.points
-        measured = (jax.ShapeDtypeStruct(points.shape[:-1], points.dtype),) * 2
-        content = self._run, news.asked.made, measured, news.going
-        return [self._program(pieces.tell, content, **traits)]
+        measured = jax.ShapeDtypeStruct((3, self.lanes, points.shape[-2]), points.dtype)
+        self._places = np.arange(self.lanes, dtype=np.int32).reshape(news.going.shape)
+        content = self._run, news.asked.made, self._places
+        return [self._program(pieces.tell, content, measured, donate=True, **traits)]

@@ -44,6 +44,8 @@ _REBUILT = {
 _DERIVATIVE_RULES = frozenset(["jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"])
 
 _keys: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
+# Functions that are known to need the careful trace, and so are spared the quick one.
+_with_inner_traces: weakref.WeakSet[object] = weakref.WeakSet()
 
 
 class _Read(NamedTuple):
@@ -139,8 +141,12 @@ def trace(
         with forgetting.afresh():
             return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(data, *shapes)
 
-    closed, outputs = once()
-    if lift and not all(map(_is_library_code, closed.jaxpr.eqns)):
+    code = getattr(reads[0], "__code__", None) if reads else None
+    if code not in _with_inner_traces:
+        closed, outputs = once()
+    if code in _with_inner_traces or (lift and not all(map(_is_library_code, closed.jaxpr.eqns))):
+        if code is not None:
+            _with_inner_traces.add(code)
         with forgetting.without_old_traces(state := state_of(*reads) if reads else None):
             closed, outputs = once()
         forgetting.left_behind(state, *jaxprs.holdings(closed))

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -60,6 +60,8 @@ _ONE_KERNEL_PRIMITIVES = frozenset(
     stop_gradient sub tan tanh tile transpose unstack while xla_metadata_value xor
     """.split()  # noqa: SIM905
 )
+# A traced function's calls of these kinds are replaced by their bodies.
+_INLINED = frozenset(["pjit", "closed_call", "remat2", "custom_vjp_call"])
 
 
 class Plan(NamedTuple):
@@ -70,13 +72,21 @@ class Plan(NamedTuple):
     splits: bool = False  # its work is worth splitting among idle cores
 
 
-def plan(look: Callable[[bool], Survey], step_numbers: float, alone: bool, effort: Effort) -> Plan:
+def plan(
+    look: Callable[[bool], Survey],
+    step_numbers: float,
+    alone: bool,
+    effort: Effort,
+    held: Sequence[Survey] = (),
+) -> Plan:
     """Choose how to compile code, which `look` traces for one kernel or for many."""
     if effort == "plain":
         return Plan(known({"xla_cpu_multi_thread_eigen": False}))
     single = effort != "library" and step_numbers < _ONE_KERNEL_BELOW_NUMBERS
     single = single and has_one_kernel() and not on_accelerator()
-    if single:
+    if single := single and all(
+        each.primitives <= _ONE_KERNEL_PRIMITIVES | _INLINED for each in held
+    ):
         found = look(True)
         single = found.largest < _LARGE_NUMBERS and found.primitives <= _ONE_KERNEL_PRIMITIVES
     found = look(single)

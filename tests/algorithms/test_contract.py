@@ -6,6 +6,8 @@ from contract import CASES, LARGE, SMALL, case
 from jaxgde import DE, algorithms
 from jaxgde.runtime import accelerator_path
 
+DESCENTS = "adam", "lbfgs"
+
 
 def each(names):
     """Keep one algorithm's tests in one worker, where they share its programs."""
@@ -26,7 +28,7 @@ def test_in_three_dimensions(name):
     contract.check_when_traced(case(name, SMALL))
 
 
-@each(CASES)
+@each(name for name in CASES if name not in DESCENTS)
 def test_ask_and_tell(name):
     contract.check_ask_and_tell(case(name, LARGE), LARGE)
 
@@ -57,7 +59,7 @@ def test_an_algorithm_that_only_samples_fails_the_contract(setting):
         contract.check_in_the_loop(Sampling(pop_size=setting.size), setting)
 
 
-@pytest.mark.parametrize("name", algorithms.names())
+@pytest.mark.parametrize("name", [n for n in algorithms.names() if n not in DESCENTS])
 def test_too_small_a_population_gives_the_minimum(name):
     with pytest.raises(ValueError, match=r"pop_size=2.* at least \d"):
         algorithms.get(name, pop_size=2)

@@ -92,7 +92,7 @@ def test_a_plan_names_variables_and_keeps_other_options_apart(tmp_path):
         return study.run(tmp_path / "out").arrays("de", "f")
 
     assert run(["long", "ab"])["x"].tolist() == [[1, 30]]
-    with pytest.warns(jaxgde.study.StudyWarning, match="variables was changed"):
+    with pytest.warns(UserWarning, match="variables was changed"):
         assert run(["a", "long"])["fun"] == 1
 
 
