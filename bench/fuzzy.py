@@ -18,7 +18,7 @@ from sklearn.preprocessing import MinMaxScaler
 
 from jaxgde import data
 from jaxgde.fuzzy import FLFS, FLFSRegressor
-from jaxgde.fuzzy.vector import SquaredError, first_population
+from jaxgde.fuzzy.training.vector import SquaredError, first_population
 from jaxgde.runtime.programs import program
 
 _MOST_ANFIS_INPUTS = 5  # its rules are a grid

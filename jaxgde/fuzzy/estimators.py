@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxgde.algorithms import registry
 from jaxgde.core import checks
-from jaxgde.fuzzy.flfs import FLFS
+from jaxgde.fuzzy.models.flfs import FLFS
+from jaxgde.fuzzy.models.sets import SHAPES
+from jaxgde.fuzzy.models.system import Scaling
+from jaxgde.fuzzy.models.takagi_sugeno import TakagiSugeno
 from jaxgde.fuzzy.regressor import FuzzyRegressor
-from jaxgde.fuzzy.sets import SHAPES
-from jaxgde.fuzzy.system import Scaling
-from jaxgde.fuzzy.takagi_sugeno import TakagiSugeno
-from jaxgde.fuzzy.training import MAX_RULES, train
-from jaxgde.fuzzy.ts_training import Builder
+from jaxgde.fuzzy.training.methods import MAX_RULES, train
+from jaxgde.fuzzy.training.ts_training import Builder
 from jaxgde.runtime import devices
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxgde.fuzzy.sets import membership
-from jaxgde.fuzzy.system import RuleSystem
+from jaxgde.fuzzy.models.sets import membership
+from jaxgde.fuzzy.models.system import RuleSystem
 from jaxgde.output.panels import colour, panels
 
 

@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxgde.fuzzy import rules_text
-from jaxgde.fuzzy.system import RuleSystem, Scaling
+from jaxgde.fuzzy.models import rules_text
+from jaxgde.fuzzy.models.system import RuleSystem, Scaling
 from jaxgde.optimize.identity import describe
 from jaxgde.output import files
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxgde import data
 from jaxgde.data.bundled import AUTOMPG6_FOLDS
 from jaxgde.fuzzy import agglomerative
-from jaxgde.fuzzy.system import Scaling
+from jaxgde.fuzzy.models.system import Scaling
 from jaxgde.fuzzy.validation import linear_rmse
 from jaxgde.papers.verdicts import compare, published
 from jaxgde.study import Results

@@ -7,9 +7,9 @@ from scipy import optimize, stats
 
 import jaxgde
 from jaxgde.fuzzy import FLFS, SymbioticGDE, agglomerative, train
-from jaxgde.fuzzy.flfs import CONSEQUENTS, expand
-from jaxgde.fuzzy.ridge import Evidence
-from jaxgde.fuzzy.vector import SquaredError, first_population
+from jaxgde.fuzzy.models.flfs import CONSEQUENTS, expand
+from jaxgde.fuzzy.training.ridge import Evidence
+from jaxgde.fuzzy.training.vector import SquaredError, first_population
 from jaxgde_kernels.fuzzy import make_rows
 
 GENERATOR = np.random.default_rng(0)

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 from jaxgde import algorithms, data
-from jaxgde.fuzzy import TakagiSugeno, TSRegressor, partition
-from jaxgde.fuzzy.sets import SHAPES, membership
-from jaxgde.fuzzy.simplify import redundancy, similarity, simplified
-from jaxgde.fuzzy.ts_training import Builder
+from jaxgde.fuzzy import TakagiSugeno, TSRegressor
+from jaxgde.fuzzy.models.sets import SHAPES, membership
+from jaxgde.fuzzy.training import partition
+from jaxgde.fuzzy.training.simplify import redundancy, similarity, simplified
+from jaxgde.fuzzy.training.ts_training import Builder
 
 GENERATOR = np.random.default_rng(0)
 X = GENERATOR.uniform(size=(200, 2))

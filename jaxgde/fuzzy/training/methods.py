@@ -11,12 +11,12 @@ import optax
 from jaxgde.algorithms import registry
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
-from jaxgde.fuzzy import engine, hybrid
-from jaxgde.fuzzy.clustering import agglomerative
-from jaxgde.fuzzy.flfs import CONSEQUENTS, FLFS
-from jaxgde.fuzzy.symbiotic import SymbioticGDE
-from jaxgde.fuzzy.system import Scaling
-from jaxgde.fuzzy.vector import SquaredError, first_population
+from jaxgde.fuzzy.models.flfs import CONSEQUENTS, FLFS
+from jaxgde.fuzzy.models.system import Scaling
+from jaxgde.fuzzy.training import engine, hybrid
+from jaxgde.fuzzy.training.clustering import agglomerative
+from jaxgde.fuzzy.training.symbiotic import SymbioticGDE
+from jaxgde.fuzzy.training.vector import SquaredError, first_population
 from jaxgde.optimize.descent import lbfgs
 from jaxgde.runtime import devices
 

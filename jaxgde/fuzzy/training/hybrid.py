@@ -12,11 +12,11 @@ from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 from jaxgde.algorithms.gde import GDE
-from jaxgde.fuzzy import engine
-from jaxgde.fuzzy.flfs import FLFS, expand
-from jaxgde.fuzzy.ridge import Evidence
-from jaxgde.fuzzy.system import OUTPUT_LIMITS
-from jaxgde.fuzzy.vector import premises
+from jaxgde.fuzzy.models.flfs import FLFS, expand
+from jaxgde.fuzzy.models.system import OUTPUT_LIMITS
+from jaxgde.fuzzy.training import engine
+from jaxgde.fuzzy.training.ridge import Evidence
+from jaxgde.fuzzy.training.vector import premises
 from jaxgde.runtime import devices
 from jaxgde.runtime.programs import program
 from jaxgde_kernels.fuzzy import blocked, make_rows

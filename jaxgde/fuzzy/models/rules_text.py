@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxgde.fuzzy.system import RuleSystem
+from jaxgde.fuzzy.models.system import RuleSystem
 
 _LEVELS = ("very low", "low", "medium", "high", "very high")
 

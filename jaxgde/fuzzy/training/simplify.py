@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgde.fuzzy.sets import membership
-from jaxgde.fuzzy.takagi_sugeno import TakagiSugeno
+from jaxgde.fuzzy.models.sets import membership
+from jaxgde.fuzzy.models.takagi_sugeno import TakagiSugeno
 
 _GRID_POINTS = 64
 _UNIVERSAL = 0.8

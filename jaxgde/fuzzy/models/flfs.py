@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxgde.core import checks
 from jaxgde.core.tree import static
-from jaxgde.fuzzy.system import RuleSystem
+from jaxgde.fuzzy.models.system import RuleSystem
 
 CONSEQUENTS = ("trigonometric", "linear", "constant")
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgde.fuzzy.takagi_sugeno import TakagiSugeno
+from jaxgde.fuzzy.models.takagi_sugeno import TakagiSugeno
 
 _OVERLAP = 0.005
 _NARROWEST = 0.02

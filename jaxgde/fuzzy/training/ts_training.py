@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgde.core.tree import Node
-from jaxgde.fuzzy import engine
-from jaxgde.fuzzy.clustering import partition
-from jaxgde.fuzzy.flfs import expand
-from jaxgde.fuzzy.partition import from_vector, repaired, search_box, to_vector
-from jaxgde.fuzzy.simplify import redundancy, simplified, tidy
-from jaxgde.fuzzy.takagi_sugeno import TakagiSugeno
-from jaxgde.fuzzy.training import sized
+from jaxgde.fuzzy.models.flfs import expand
+from jaxgde.fuzzy.models.takagi_sugeno import TakagiSugeno
+from jaxgde.fuzzy.training import engine
+from jaxgde.fuzzy.training.clustering import partition
+from jaxgde.fuzzy.training.methods import sized
+from jaxgde.fuzzy.training.partition import from_vector, repaired, search_box, to_vector
+from jaxgde.fuzzy.training.simplify import redundancy, simplified, tidy
 
 # The corners of a cluster's set, or its Gaussian width, in standard deviations.
 _CORNERS = {"triangular": (-4, 0, 4), "trapezoidal": (-3.5, -0.5, 0.5, 3.5)}

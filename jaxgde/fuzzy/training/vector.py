@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxgde.core.tree import Node, static
-from jaxgde.fuzzy.clustering import partition
-from jaxgde.fuzzy.flfs import expand
+from jaxgde.fuzzy.models.flfs import expand
+from jaxgde.fuzzy.training.clustering import partition
 from jaxgde_kernels.fuzzy import Rows, make_rows, population_mse
 
 # In the unit box: the ranges of centres, widths and weights.

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxgde.core import checks
 from jaxgde.core.tree import static
-from jaxgde.fuzzy.flfs import expand
-from jaxgde.fuzzy.sets import SHAPES, log_membership
-from jaxgde.fuzzy.system import RuleSystem
+from jaxgde.fuzzy.models.flfs import expand
+from jaxgde.fuzzy.models.sets import SHAPES, log_membership
+from jaxgde.fuzzy.models.system import RuleSystem
 from jaxgde_kernels.linear import matmul
 
 

@@ -1,0 +1,1 @@
+"""Rule systems as pytrees, and their equations in words."""
