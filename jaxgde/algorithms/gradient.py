@@ -91,14 +91,14 @@ class Gradient(Algorithm):
 
     def prepare(self, state: State) -> State:
         zeros = jnp.zeros(len(state.fitness), np.int32)
-        walks = jax.vmap(lambda x: descent.begin(self._rule, x))(state.population)
+        walks = jax.vmap(lambda x: descent.begin(self.rule, x))(state.population)
         return state.replace(memory=_Member(walks, state.fitness, zeros, zeros))
 
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
         return state.memory.walk.trial, None
 
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
-        space, rule = state.space, self._rule
+        space, rule = state.space, self.rule
         gradients = jnp.pad(notes, ((0, 0), (0, len(space.lower) - space.dim)))
         if space.integer is not None:
             gradients = jnp.where(space.integer[None], 0, gradients)
@@ -138,9 +138,13 @@ class Gradient(Algorithm):
         return _UNLIMITED if self.restarts is True else int(self.restarts)
 
     @property
-    def _rule(self) -> "GradientTransformation":
+    def rule(self) -> "GradientTransformation":
+        """The optax optimiser."""
         import optax
 
         if not isinstance(self.optimizer, str):
             return self.optimizer
-        return optax.adam(self.learning_rate) if self.optimizer == "adam" else optax.lbfgs()
+        decays = np.array([0.9, 0.999], jnp.result_type(self.learning_rate))
+        return (
+            optax.adam(self.learning_rate, *decays) if self.optimizer == "adam" else optax.lbfgs()
+        )

@@ -3,15 +3,25 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from jaxgde.cli.console import note, start_jax
 
+if TYPE_CHECKING:
+    from jaxgde.data import Table
+    from jaxgde.fuzzy.regressor import FuzzyRegressor
+
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 Command = Callable[..., None]
+_CLEARLY = 0.95
+
+
+def _interval(words: str) -> Callable[[Command], Command]:
+    share = click.FloatRange(0, 1, min_open=True, max_open=True)
+    return click.option("--interval", type=share, is_flag=False, flag_value=0.9, help=words)
 
 
 def _reads_table(command: Command) -> Command:
@@ -47,58 +57,53 @@ def _reads_table(command: Command) -> Command:
 
 
 def _fits_model(command: Command) -> Command:
-    """Add the flags of training, and hand the command a function `train(x, y, chronological)`."""
+    """Add the flags of training, and hand the command an `estimator`, and whether it was `asked_for`."""
 
-    @click.option("--model", type=click.Choice(["flfs", "ts"]), default="flfs", show_default=True)
-    @click.option("--rules", default="auto", show_default=True, help="The number of rules.")
+    @click.option("--model", type=click.Choice(["flfs", "ts"]), help="[default: flfs]")
+    @click.option("--rules", help="The number of rules, auto, or many.  [default: auto]")
     @click.option("--method", help="The training method.  [default: hybrid, or gde for ts]")
     @click.option("--generations", type=click.IntRange(0), help="In place of the method's default.")
     @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
     @click.option(
         "--validation",
         type=click.FloatRange(0, 0.9, min_open=True),
-        default=0.2,
-        show_default=True,
-        help="The share of rows held out.",
+        help="The share of rows held out.  [default: 0.2; for forecast, up to 0.5]",
     )
+    @click.option("--exact", is_flag=True, help="Print the rules' equations after their summary.")
     @click.option(
         "--plots", type=click.Path(file_okay=False, path_type=Path), help="A folder for figures."
     )
     @functools.wraps(command)
-    def wrapper(
-        model: str, rules: str, seed: int, validation: float, plots: Path | None, **options: Any
-    ) -> None:
+    def wrapper(model: str | None, seed: int, **options: Any) -> None:
         from jaxgde.fuzzy import FLFSRegressor, TSRegressor
-        from jaxgde.fuzzy.validation import fit_validated
 
         given = {
             name: value
-            for name in ("method", "generations")
+            for name in ("rules", "method", "generations")
             if (value := options.pop(name)) is not None
         }
-        kind = FLFSRegressor if model == "flfs" else TSRegressor
-        estimator = kind(int(rules) if rules.isdecimal() else rules, random_state=seed, **given)
-        if plots is not None:
-            plots.mkdir(parents=True, exist_ok=True)
-
-        def train(x: Any, y: Any, chronological: bool) -> tuple[Any, str]:
-            done = fit_validated(estimator, x, y, validation, chronological)
-            if plots is not None:
-                done.model.plot_memberships().savefig(plots / "memberships.png", dpi=130)
-                done.model.plot_fit(x, y).savefig(plots / "fit.png", dpi=130)
-            held = (
-                f"the last {done.held} rows, one step ahead"
-                if chronological
-                else f"{done.held} held-out rows"
-            )
-            return done.model, (
-                f"Validation RMSE on {held}: {done.rmse:.5g} (linear regression: {done.linear_rmse:.5g})\n"
-                f"Rules, fitted to all {len(x)} rows:\n\n{done.model.describe()}"
-            )
-
-        command(train=train, **options)
+        if given.get("rules", "").isdecimal():
+            given["rules"] = int(given["rules"])
+        if options["exact"] and given.get("rules") == "many":
+            raise ValueError("--exact cannot list --rules many. Leave one of them out.")
+        estimator = (TSRegressor if model == "ts" else FLFSRegressor)(random_state=seed, **given)
+        if options["plots"] is not None:
+            options["plots"].mkdir(parents=True, exist_ok=True)
+        command(estimator=estimator, asked_for=bool(model or given), **options)
 
     return wrapper
+
+
+def _rules(model: "FuzzyRegressor", exact: bool) -> str:
+    return model.describe() + (f"\n\n{model.describe(exact=True)}" if exact else "")
+
+
+def _draw(model: "FuzzyRegressor", folder: Path | None, x: Any, y: Any) -> None:
+    if folder is not None:
+        model.plot_effects().savefig(folder / "effects.png", dpi=130)
+        model.plot_fit(x, y).savefig(folder / "fit.png", dpi=130)
+        if model.get_params()["rules"] != "many":
+            model.plot_memberships().savefig(folder / "memberships.png", dpi=130)
 
 
 @click.command()
@@ -111,28 +116,49 @@ def _fits_model(command: Command) -> Command:
 @_reads_table
 @_fits_model
 def fit(
-    table: Any, train: Any, target: tuple[str, ...], features: str | None, out: Path | None
+    table: "Table",
+    estimator: "FuzzyRegressor",
+    asked_for: bool,
+    target: tuple[str, ...],
+    features: str | None,
+    validation: float | None,
+    exact: bool,
+    plots: Path | None,
+    out: Path | None,
 ) -> None:
-    """Fit a fuzzy model to a table, and print its error and rules."""
+    """Fit a fuzzy model to a table, and print its rules and its error."""
     from jaxgde.data.design import Design
+    from jaxgde.fuzzy.validation import fit_validated
 
     design, x, y, notes = Design.learn(table, target, features.split(",") if features else None)
     _notes(notes)
-    model, summary = train(x, y.iloc[:, 0] if y.shape[1] == 1 else y, chronological=False)
+    y = y.iloc[:, 0] if y.shape[1] == 1 else y
+    done = fit_validated(estimator, x, y, validation or 0.2, chronological=False)
+    done.model.metadata_["design"] = vars(design)
     if out is not None:
-        model.metadata_["design"] = vars(design)
-        model.save(out)
+        done.model.save(out)
         note(f"Saved the model to {out}.")
-    click.echo(summary)
+    click.echo(_rules(done.model, exact))
+    click.echo(
+        f"Validation RMSE on {done.held} held-out rows: {done.rmse:.5g} "
+        f"(linear regression: {done.linear_rmse:.5g})"
+    )
+    if estimator.get_params()["rules"] != "many" and done.boosting_rmse < _CLEARLY * done.rmse:
+        click.echo(
+            f"Boosting has {done.boosting_rmse:.5g}, so --rules many should be clearly better."
+        )
+    _draw(done.model, plots, x, y)
 
 
 @click.command()
 @click.argument("model_file", metavar="MODEL", type=_FILE)
 @click.argument("file", type=_FILE)
 @click.option("--out", type=_OUTPUT, help="The CSV file to write.  [default: standard output]")
+@_interval("Add lower and upper: an interval that covers this share, or 0.9.")
 @_reads_table
-def predict(model_file: Path, table: Any, out: Path | None) -> None:
+def predict(model_file: Path, table: Any, interval: float | None, out: Path | None) -> None:
     """Predict for each row of a table. Columns are matched by name."""
+    import numpy as np
     import pandas as pd
 
     from jaxgde.data.design import Design
@@ -154,10 +180,19 @@ def predict(model_file: Path, table: Any, out: Path | None) -> None:
             f"Note: No prediction for {line_list(list(x.index[~complete]))}: an input is missing, "
             "or is text that the model has not seen."
         )
-    values = model.model_.predict(x.fillna(0).to_numpy()).reshape(len(x), -1)
-    columns = (
-        ["prediction"] if values.shape[1] == 1 else [f"prediction_{n}" for n in model.target_names_]
+    rows = (
+        x.fillna(0).set_axis(names, axis=1)
+        if hasattr(model, "feature_names_in_")
+        else x.fillna(0).to_numpy()
     )
+    found = {"prediction": model.predict(rows)}
+    if interval is not None:
+        found["lower"], found["upper"] = model.predict_interval(rows, interval)
+    suffixes = (
+        [f"_{name}" for name in model.target_names_] if len(model.target_names_) > 1 else [""]
+    )
+    values = np.column_stack(list(found.values()))
+    columns = [kind + suffix for kind in found for suffix in suffixes]
     result = pd.DataFrame(values, x.index, columns).where(complete, axis=0)
     result.insert(0, "row", range(1, len(x) + 1))
     _write(result, out)
@@ -167,45 +202,55 @@ def predict(model_file: Path, table: Any, out: Path | None) -> None:
 @click.argument("file", type=_FILE)
 @click.option("--column", "--target", help="The series, by name or number.  [default: the last]")
 @click.option("--flatten", is_flag=True, help="Read all cells, line by line, as one series.")
-@click.option("--lags", default="1,2,3", show_default=True, help="The past steps to use.")
+@click.option("--lags", help="The past steps to use, such as 1,2,12.  [default: chosen]")
+@click.option("--season", type=click.IntRange(1), help="Its steps; 1 for none.  [default: found]")
+@_interval("The share that lower and upper should cover.  [default: 0.9]")
 @click.option("--steps", type=click.IntRange(1, 100_000), default=12, show_default=True)
 @click.option("--out", type=_OUTPUT, help="The CSV file to write.  [default: standard output]")
 @_reads_table
 @_fits_model
 def forecast(
-    table: Any,
-    train: Any,
+    table: "Table",
+    estimator: "FuzzyRegressor",
+    asked_for: bool,
     column: str | None,
     flatten: bool,
-    lags: str,
+    lags: str | None,
+    season: int | None,
+    interval: float | None,
     steps: int,
+    validation: float | None,
+    exact: bool,
+    plots: Path | None,
     out: Path | None,
 ) -> None:
     """Learn a series from its past values, and continue it."""
-    import pandas as pd
-
+    from jaxgde import fuzzy
     from jaxgde.data.timeline import series
-    from jaxgde.fuzzy import validation
+    from jaxgde.fuzzy.validation import lag_table
 
-    if not all(lag.strip().isdecimal() for lag in lags.split(",")):
+    if lags is not None and not all(lag.strip().isdecimal() for lag in lags.split(",")):
         raise ValueError(f"--lags {lags}: give whole numbers separated by commas, such as 1,2,12.")
-    delays, notes = sorted({int(lag) for lag in lags.split(",")}), list[str]()
-    values = series(table, column, flatten, notes)
-    x, y = validation.lag_table(values, delays)
-    if lost := len(values) - delays[-1] - len(x):
-        notes.append(f"Dropped {lost} patterns that touch {values.isna().sum()} missing values.")
-    _notes(notes)
-    model, summary = train(x, y, chronological=True)
-    note(summary)
-    _write(
-        pd.DataFrame(
-            {
-                "step": range(1, steps + 1),
-                "forecast": validation.forecast(model, values, delays, steps),
-            }
-        ),
-        out,
+    delays, notes = lags and sorted({int(lag) for lag in lags.split(",")}), list[str]()
+    done = fuzzy.forecast(
+        series(table, column, flatten, notes),
+        steps,
+        season=season,
+        lags=delays or None,
+        level=interval or 0.9,
+        model=estimator if asked_for else None,
+        validation=validation,
+        seed=estimator.random_state,
     )
+    _notes(notes + done.notes)
+    note(done.describe())
+    if done.model is not None:
+        note(f"\n{_rules(done.model, exact)}")
+    _write(done.frame, out)
+    if plots is not None:
+        done.plot().savefig(plots / "forecast.png", dpi=130)
+    if done.model is not None and delays:
+        _draw(done.model, plots, *lag_table(done.series, delays))
 
 
 def _notes(notes: list[str]) -> None:

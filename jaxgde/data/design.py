@@ -1,6 +1,7 @@
 """From a table to the numbers that a model takes, and the same again for new rows."""
 
 import dataclasses
+import difflib
 import re
 from collections.abc import Sequence
 
@@ -67,6 +68,7 @@ class Design:
                 f"There are {len(inputs)} usable inputs. Choose 1 to {MAX_INPUTS} with --features, "
                 f"or use forecast for a series. {' '.join(notes)}"
             )
+        notes += [note for name in inputs if inputs[name] for note in _twins(table.frame[name])]
         design = cls(inputs, list(table.frame.columns))
         x = design.apply(table)
         complete = x.notna().all(axis=1) & y.notna().all(axis=1)
@@ -104,8 +106,22 @@ class Design:
 
 
 def _levels(column: pd.Series) -> list[str]:
-    spellings = {simple(value): value for value in column.dropna().unique()[::-1]}
+    """Return the commonest spelling of each value."""
+    spellings = {simple(value): value for value in column.value_counts().index[::-1]}
     return [spellings[key] for key in sorted(spellings)]
+
+
+def _twins(column: pd.Series) -> list[str]:
+    """Point out a value that occurs once, and looks like a slip for a common one."""
+    keys, spelt = column.dropna().map(simple), {simple(level): level for level in _levels(column)}
+    counts = keys.value_counts()
+    common = list(counts.index[counts >= 3])
+    return [
+        f"In column {column.name!r}, {spelt[key]!r} occurs only on line {keys.index[keys == key][0]} "
+        f"and is a category of its own. If it means {spelt[near]!r}, correct it."
+        for key in counts.index[counts == 1]
+        for near in difflib.get_close_matches(key, common, 1, 0.75)
+    ]
 
 
 def _why_unusable(table: Table, name: str, asked_for: bool) -> str:

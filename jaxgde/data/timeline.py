@@ -9,10 +9,14 @@ import pandas as pd
 from jaxgde.data.reader import Table, simple
 
 _TIME_NAME = re.compile(r"t|time|year|day|date|period|timestamp")
+_INSTANT = pd.Timedelta(1, "us")
 
 
 def series(table: Table, column: str | None, flatten: bool, notes: list[str]) -> pd.Series:
-    """Return the chosen column, by default the last of numbers; or all cells, line by line."""
+    """Return the chosen column, by default the last of numbers; or all cells, line by line.
+
+    Its index holds the dates, if the table has any in a clear order.
+    """
     numeric = table.numeric_columns()
     if flatten or (table.wrapped and column is None):
         cells = np.column_stack([table.numbers(name, "Column") for name in table.frame]).ravel()
@@ -50,14 +54,27 @@ def _in_order(table: Table, values: pd.Series, clock: str, notes: list[str]) -> 
                 for first in (False, True)
             )
             readings = [times for times in parsed if times.notna().all()]
-    if any(times.is_monotonic_increasing for times in readings):
-        return values
-    if any(times.is_monotonic_decreasing for times in readings):
-        notes.append(f"Column {clock!r} runs backwards, so the rows are reversed.")
-        return values[::-1]
+    # Of two readings of dates such as 1.2.2020 and 1.3.2020, the more regular is meant.
+    if len(readings) == 2 and not table.text[clock].str.match(r"\d{4}").all():
+        readings.sort(key=lambda t: t.diff().abs().max() / max(t.diff().abs().median(), _INSTANT))
+
+    def dated(times: pd.Series) -> pd.Series:
+        if table.kinds[clock] == "date":
+            return values.set_axis(pd.DatetimeIndex(times).tz_localize(None))
+        years = simple(clock) == "year" and times.is_unique and times.isin(range(1000, 3000)).all()
+        if not years:
+            return values
+        return values.set_axis(pd.DatetimeIndex(times.astype(int).astype(str).to_numpy("M8[s]")))
+
+    for times in readings:
+        if times.is_monotonic_increasing:
+            return dated(times)
+        if times.is_monotonic_decreasing:
+            notes.append(f"Column {clock!r} runs backwards, so the rows are reversed.")
+            return dated(times)[::-1]
     iso = table.text[clock].str.match(r"\d{4}").all()
     if table.kinds[clock] == "date" and (len(readings) == 1 or (readings and iso)):
         notes.append(f"The rows are sorted by {clock!r}.")
-        return values.loc[readings[0].sort_values(kind="stable").index]
+        return dated(readings[0]).sort_index(kind="stable")
     notes.append(f"Column {clock!r} gives no clear order, so the rows are taken as they stand.")
     return values

@@ -3,6 +3,8 @@
 import sys
 
 from jaxgde.fuzzy.estimators import FLFSRegressor, TSRegressor, load
+from jaxgde.fuzzy.forecasting import Forecast, forecast
+from jaxgde.fuzzy.models.ensemble import Ensemble
 from jaxgde.fuzzy.models.flfs import FLFS
 from jaxgde.fuzzy.models.takagi_sugeno import TakagiSugeno
 from jaxgde.fuzzy.training.clustering import Sweep, agglomerative
@@ -11,13 +13,16 @@ from jaxgde.fuzzy.training.symbiotic import SymbioticGDE
 
 __all__ = [
     "FLFS",
+    "Ensemble",
     "FLFSRegressor",
+    "Forecast",
     "Sweep",
     "SymbioticGDE",
     "TSRegressor",
     "TakagiSugeno",
     "Training",
     "agglomerative",
+    "forecast",
     "load",
     "train",
 ]

@@ -9,7 +9,7 @@ from jaxgde.algorithms import registry
 from jaxgde.core import checks
 from jaxgde.fuzzy.models.flfs import FLFS
 from jaxgde.fuzzy.models.sets import SHAPES
-from jaxgde.fuzzy.models.system import Scaling
+from jaxgde.fuzzy.models.system import RuleSystem, Scaling
 from jaxgde.fuzzy.models.takagi_sugeno import TakagiSugeno
 from jaxgde.fuzzy.regressor import FuzzyRegressor
 from jaxgde.fuzzy.training.methods import MAX_RULES, train
@@ -21,7 +21,7 @@ class FLFSRegressor(FuzzyRegressor):
     """Regression by a functional-link fuzzy system.
 
     The parameters are those of `train`, with `random_state` for its seed. Of several `runs`, the
-    one with the lowest training error is kept.
+    one with the lowest training error is kept. `rules="many"` puts accuracy before readability.
 
     Attributes:
         training_: The `Training`, with the learning curves.
@@ -54,10 +54,11 @@ class FLFSRegressor(FuzzyRegressor):
         self.dtype = dtype
         self.random_state = random_state
 
-    def _train(self, x: np.ndarray, y: np.ndarray, seed: int) -> FLFS:
+    def _train(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, seed: int) -> RuleSystem:
         settings = self.get_params(deep=False)
         del settings["random_state"]
-        self.training_ = train(x, y, seed=seed, **settings)
+        self.training_ = train(x, y, seed=seed, sample_weight=weights, **settings)
+        self._residuals = self.training_.residuals
         return self.training_.model()
 
 
@@ -111,7 +112,9 @@ class TSRegressor(FuzzyRegressor):
         self.dtype = dtype
         self.random_state = random_state
 
-    def _train(self, x: np.ndarray, y: np.ndarray, seed: int) -> TakagiSugeno:
+    def _train(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, seed: int) -> TakagiSugeno:
+        if self.rules == "many":
+            raise ValueError("rules='many' is for an FLFS. Give a number, or use that model.")
         rules = min(4, max(1, len(x) // 40)) if self.rules == "auto" else self.rules
         rules, dtype = (
             checks.whole("rules", rules, 1, MAX_RULES),
@@ -139,6 +142,7 @@ class TSRegressor(FuzzyRegressor):
             generations,
             self.pop_size,
             **shares,
+            weights=weights,
         )
         with devices.precision(dtype):
             model = builder.build(rules, self.simplify)

@@ -3,11 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxgde.fuzzy.models.sets import membership
 from jaxgde.fuzzy.models.system import RuleSystem
-from jaxgde.output.panels import colour, panels
+from jaxgde.fuzzy.summary import Effect
+from jaxgde.output.panels import colour, line_style, panels
+from jaxgde.output.text import label
+
+_MOST_EFFECTS = 16
 
 
 def memberships(model: RuleSystem, inputs: Sequence[str]) -> Figure:
@@ -42,4 +47,35 @@ def fit(observed: np.ndarray, predicted: np.ndarray, outputs: Sequence[str]) -> 
         right.plot(guess - true, ".", color=colour(0), alpha=0.6)
         right.axhline(0, color="grey", lw=1)
         right.set(xlabel="row", ylabel="predicted - observed")
+    return figure
+
+
+def effects(found: Sequence[Effect], outputs: Sequence[str]) -> Figure:
+    """Plot the mean prediction against each input, the strongest first and all on one scale."""
+    found = sorted(found, key=lambda each: -np.ptp(each["means"], axis=0).sum())[:_MOST_EFFECTS]
+    figure, axes = panels([each["name"] for each in found], outputs if len(outputs) > 1 else ())
+    for panel, effect in zip(axes, found, strict=True):
+        values, named = effect["values"], isinstance(effect["values"][0], str)
+        for index, means in enumerate(np.transpose(effect["means"])):
+            style = line_style(index) | ({"linestyle": "", "markersize": 7} if named else {})
+            panel.plot(range(len(values)) if named else values, means, **style)
+        if named:
+            names = [label(str(each)) for each in values]
+            panel.set_xticks(range(len(values)), names, rotation=30 * (len(values) > 3))
+            panel.margins(x=0.2)
+        panel.sharey(axes[0])
+    axes[0].autoscale(axis="y")
+    axes[0].set_ylabel(f"mean {label(outputs[0]) if len(outputs) == 1 else 'prediction'}")
+    return figure
+
+
+def forecast(series: pd.Series, future: pd.DataFrame) -> Figure:
+    """Plot the end of a series, and its forecast in the band of its interval."""
+    figure, (panel,) = panels([str(series.name or "value")], ["observed", "forecast"])
+    times = future["date"] if "date" in future else len(series) - 1 + future["step"]
+    for index, line in enumerate(
+        [series.iloc[-max(100, 5 * len(future)) :], future["forecast"].set_axis(times)]
+    ):
+        panel.plot(line, **line_style(index) | {"marker": "" if len(line) > 1 else "o"})
+    panel.fill_between(times, future["lower"], future["upper"], color=colour(1), alpha=0.2, lw=0)
     return figure

@@ -4,19 +4,28 @@ import dataclasses
 import numbers
 import os
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxgde.fuzzy import intervals, rows
 from jaxgde.fuzzy.models import rules_text
+from jaxgde.fuzzy.models.ensemble import Ensemble
 from jaxgde.fuzzy.models.system import RuleSystem, Scaling
+from jaxgde.fuzzy.summary import Summary
+from jaxgde.fuzzy.training.methods import check_data
 from jaxgde.optimize.identity import describe
 from jaxgde.output import files
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 2
 
 
 class FuzzyRegressor(RegressorMixin, BaseEstimator):
@@ -31,15 +40,27 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
 
     random_state: Any
     model_class: ClassVar[type[RuleSystem]]
+    # Some training rows, and what is worked out from them when it is first needed.
+    _sample: rows.Sample | None = None
+    _summary: Summary | None = None
+    _residuals: np.ndarray | None = None
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Train on inputs (rows, n) and targets (rows,) or (rows, outputs), in any units."""
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Train on inputs (rows, n) and targets (rows,) or (rows, outputs), in any units.
+
+        The order of the rows does not matter, and a weight of two is the same as a row given twice.
+        """
         names = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, multi_output=True)
+        X, y, weights = rows.merged(X, y.astype(float), rows.check_weights(sample_weight, len(X)))
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
-        self._adopt(self._train(X, y.astype(float), int(seed)))
+        self._residuals = None
+        self._adopt(self._train(X, y, weights, int(seed)))
+        some = rows.evenly(weights)
+        self._sample = rows.Sample(X[some], y[some], len(X))
+        self._summary = None
         unnamed = ["y"] if y.ndim == 1 else [f"y{k}" for k in range(y.shape[1])]
         self.target_names_ = unnamed if None in names else [str(name) for name in names]
         self.metadata_: dict[str, Any] = {}
@@ -50,9 +71,59 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return self.model_.predict(validate_data(self, X, dtype=np.float64, reset=False))
 
-    def describe(self) -> str:
-        """Return the rules in words, with the columns' names and units."""
+    def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper ends of intervals that cover this share of new targets."""
+        predicted, residuals = self.predict(X), self._known_residuals()
+        if residuals is None:
+            raise ValueError(
+                "This model was saved without residuals. Fit it again, or call calibrate(X, y) "
+                "with rows that it has not seen."
+            )
+        below, above = intervals.offsets(residuals, level)
+        return predicted + below.reshape(predicted.shape[1:]), predicted + above.reshape(
+            predicted.shape[1:]
+        )
+
+    def calibrate(self, X: Any, y: ArrayLike) -> Self:
+        """Take the intervals from the residuals on these rows, which training must not have seen."""
+        predicted = self.predict(X)
+        _, targets = check_data(np.zeros((len(predicted), 1)), y)
+        self._residuals = intervals.kept(targets.reshape(predicted.shape) - predicted)
+        return self
+
+    def describe(self, exact: bool = False) -> str:
+        """Return a summary of the rules that fits one screen, or with `exact` their equations.
+
+        A model from a file of release 0.1 has only its equations.
+        """
+        if not exact and (summary := self._known_summary()) is not None:
+            return summary.text
         return rules_text.describe(self._fitted(), self._input_names(), self.target_names_)
+
+    def explain(self, row: Any) -> pd.DataFrame:
+        """Tell how much each input moves one row's prediction away from that of a typical row."""
+        summary = self._needed_summary()
+        table = pd.DataFrame([row]) if isinstance(row, pd.Series | dict) else row
+        if hasattr(table, "columns") and set(self._input_names()) <= set(table.columns):
+            table = table[self._input_names()]
+        elif isinstance(row, dict) or (
+            hasattr(table, "columns") and hasattr(self, "feature_names_in_")
+        ):
+            raise ValueError(
+                f"row lacks some inputs. Give all of {', '.join(self._input_names())}."
+            )
+        values = np.asarray(table, float).ravel()
+        if len(values) != self.n_features_in_ or not np.isfinite(values).all():
+            raise ValueError(
+                f"row={row!r:.200}: give one row of {self.n_features_in_} finite numbers."
+            )
+        return summary.explain(self.model_, values, self.target_names_)
+
+    def plot_effects(self) -> "Figure":
+        """Return a Matplotlib figure of the mean prediction as each input goes through its range."""
+        from jaxgde.fuzzy import plots
+
+        return plots.effects(self._needed_summary().effects, self.target_names_)
 
     def plot_memberships(self) -> Any:
         """Return a Matplotlib figure of the fuzzy sets of each input."""
@@ -71,11 +142,14 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         model, settings = self._fitted(), self.get_params(deep=False)
         content = {
             "estimator": type(self).__name__,
-            "params": {name: describe(value) for name, value in settings.items()},
+            "params": {name: _stored(value) for name, value in settings.items()},
             "inputs": self._input_names() if hasattr(self, "feature_names_in_") else None,
             "outputs": self.target_names_,
             "metadata": self.metadata_,
+            "kind": type(model).__name__,
             "model": _plain(model),
+            "summary": _plain(self._known_summary()),
+            "residuals": _plain(self._known_residuals()),
         }
         files.save_json(Path(path), "model", FORMAT_VERSION, content)
 
@@ -105,7 +179,7 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def _train(self, x: np.ndarray, y: np.ndarray, seed: int) -> RuleSystem:
+    def _train(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, seed: int) -> RuleSystem:
         raise NotImplementedError
 
     def _adopt(self, model: RuleSystem) -> None:
@@ -115,14 +189,40 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return self.model_
 
+    def _known_summary(self) -> Summary | None:
+        model = self._fitted()
+        if self._summary is None and self._sample is not None:
+            columns = self.metadata_.get("design", {}).get("inputs", {})
+            categories = {name: levels for name, levels in columns.items() if levels}
+            names = self._input_names(), self.target_names_
+            self._summary = Summary.of(model, self._sample.x, *names, categories)
+        return self._summary
+
+    def _needed_summary(self) -> Summary:
+        if (summary := self._known_summary()) is None:
+            raise ValueError("This model was saved without a summary of its data. Fit it again.")
+        return summary
+
+    def _known_residuals(self) -> np.ndarray | None:
+        if self._residuals is None and self._sample is not None:
+            self._residuals = intervals.kept(intervals.left_out(self.model_, self._sample))
+        return self._residuals
+
     def _input_names(self) -> list[str]:
         unnamed = [f"x{j}" for j in range(self.n_features_in_)]
         return [str(name) for name in getattr(self, "feature_names_in_", unnamed)]
 
     @classmethod
     def _restore(cls, document: dict[str, Any]) -> Self:
-        estimator = cls(**document["params"])
-        model = _from_plain(cls.model_class, document["model"])
+        seed = _generator(document["params"].get("random_state"))
+        estimator = cls(**document["params"] | {"random_state": seed})
+        kind = Ensemble if document.get("kind") == "Ensemble" else cls.model_class
+        model = _from_plain(kind, document["model"])
+        if document.get("summary") is not None:
+            estimator._summary = Summary(**document["summary"])
+        if document.get("residuals") is not None:
+            outputs = len(document["outputs"])
+            estimator._residuals = np.array(document["residuals"], float).reshape(-1, outputs)
         estimator._adopt(model.replace(scaling=_from_plain(Scaling, document["model"]["scaling"])))
         estimator.n_features_in_ = model.n_inputs
         if document["inputs"] is not None:
@@ -132,10 +232,27 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             dict(document["metadata"]),
         )
         # Parts that do not fit together fail here, not at the user's first prediction.
-        estimator.describe()
+        estimator.describe(exact=kind is not Ensemble).splitlines()
+        if len(estimator._input_names()) != model.n_inputs:
+            raise ValueError("it has the wrong number of names")
         if not np.isfinite(estimator.model_.predict(np.zeros((1, model.n_inputs)))).all():
             raise ValueError("its predictions are not finite")
         return estimator
+
+
+def _stored(parameter: object) -> object:
+    if isinstance(parameter, np.random.RandomState):
+        return {"RandomState": list(map(_plain, parameter.get_state()))}
+    return describe(parameter)
+
+
+def _generator(stored: Any) -> int | np.random.RandomState | None:
+    """Release 0.1 stored only the name of a generator's class."""
+    if not isinstance(stored, dict):
+        return None if isinstance(stored, str) else stored
+    generator = np.random.RandomState()
+    generator.set_state(tuple(stored["RandomState"]))
+    return generator
 
 
 def _plain(value: Any) -> Any:

@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor
+from threadpoolctl import threadpool_limits
 
 from jaxgde.data.series import lagged
+from jaxgde.fuzzy.intervals import kept as kept_residuals
+from jaxgde.fuzzy.recipes import Recipe
 from jaxgde.fuzzy.regressor import FuzzyRegressor
 
-_FEWEST_ROWS = 5
+_FEWEST_ROWS, _FEWEST_FOR_INTERVALS, _FEWEST_FOR_BOOSTING = 5, 100, 400
 
 
 class Validated(NamedTuple):
@@ -20,6 +24,7 @@ class Validated(NamedTuple):
     held: int
     rmse: float
     linear_rmse: float
+    boosting_rmse: float = np.nan
 
 
 def linear_rmse(x: Any, y: Any, x_test: Any, y_test: Any) -> float:
@@ -48,9 +53,22 @@ def fit_validated(
     kept, held = np.split(order, [len(x) - min(max(1, round(share * len(x))), len(x) - 2)])
     parts = x.iloc[kept], y.iloc[kept], x.iloc[held], y.iloc[held]
     errors = clone(estimator).fit(*parts[:2]).predict(parts[2]) - parts[3].to_numpy()
-    return Validated(
-        estimator.fit(x, y), len(held), float(np.sqrt(np.mean(errors**2))), linear_rmse(*parts)
-    )
+    estimator.fit(x, y)
+    if estimator._residuals is None and len(held) >= _FEWEST_FOR_INTERVALS:
+        estimator._residuals = kept_residuals(-errors)
+    rmse = float(np.sqrt(np.mean(errors**2)))
+    return Validated(estimator, len(held), rmse, linear_rmse(*parts), _boosting_rmse(*parts))
+
+
+def _boosting_rmse(*parts: pd.DataFrame) -> float:
+    """Return the test RMSE of scikit-learn's boosting, a quick sign of what more rules could gain."""
+    if len(parts[0]) < _FEWEST_FOR_BOOSTING:
+        return np.nan
+    x, y, x_test, y_test = (part.to_numpy(float).reshape(len(part), -1) for part in parts)
+    with threadpool_limits(1):
+        models = [HistGradientBoostingRegressor(random_state=0).fit(x, each) for each in y.T]
+        errors = np.column_stack([model.predict(x_test) for model in models]) - y_test
+    return float(np.sqrt(np.mean(errors**2)))
 
 
 def lag_table(series: pd.Series, lags: Sequence[int]) -> tuple[pd.DataFrame, pd.Series]:
@@ -63,7 +81,4 @@ def lag_table(series: pd.Series, lags: Sequence[int]) -> tuple[pd.DataFrame, pd.
 
 def forecast(model: FuzzyRegressor, series: Any, lags: Sequence[int], steps: int) -> np.ndarray:
     """Continue a series, feeding each prediction back in. Gaps near its end are predicted too."""
-    values = np.concatenate([np.asarray(series, float), np.full(steps, np.nan)])
-    for time in max(lags) + np.flatnonzero(np.isnan(values[max(lags) :])):
-        values[time] = model.model_.predict(values[time - np.asarray(lags)][None])[0]
-    return values[-steps:]
+    return Recipe(tuple(lags)).forecast(np.asarray(series, float), steps, model.model_.predict)

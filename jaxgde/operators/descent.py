@@ -70,7 +70,7 @@ def begin(optimizer: "GradientTransformation", x: Array) -> Walk:
     if not (pairs := _pairs(optimizer)):
         return Walk(x, _like(optimizer.init(x), x), None, none, stuck)
     line = Line(x, zero + jnp.inf, 0 * x, 0 * x, zero, zero, zero, none)
-    return Walk(x, _like(optax.scale_by_lbfgs(pairs).init(x), x), line, none, stuck)
+    return Walk(x, _blank(optax.scale_by_lbfgs(pairs), x), line, none, stuck)
 
 
 def advance(
@@ -129,7 +129,7 @@ def _along_lines(
     # A new line starts here, or, when the old one has failed, at its start with no memory.
     failed, scaling = ~accepted & (tries >= _TRIES), optax.scale_by_lbfgs(_pairs(optimizer))
     x, value, gradient = choose(failed, line[:3], (x, value, gradient))
-    downhill, blank = open_part(-gradient), _like(scaling.init(x), x)
+    downhill, blank = open_part(-gradient), _blank(scaling, x)
     change, memory = scaling.update(-downhill, choose(failed, blank, walk.memory), x)
     direction = open_part(-change.astype(x.dtype))
     sound = jnp.sum(gradient * direction) < 0
@@ -151,6 +151,12 @@ def _pairs(optimizer: "GradientTransformation") -> int:
     plain = isinstance(memory, tuple) and memory and isinstance(memory[0], optax.ScaleByLBFGSState)
     searches = plain and optax.tree.get(memory, "num_linesearch_steps") is not None
     return len(memory[0].weights_memory) if searches else 0
+
+
+def _blank(scaling: "GradientTransformation", x: Array) -> PyTree:
+    """Return an empty memory of L-BFGS. Its own would pass through float64, which a TPU lacks."""
+    shapes = jax.eval_shape(lambda x: _like(scaling.init(x), x), x)
+    return jax.tree.map(jnp.zeros_like, shapes)
 
 
 def _like(memory: PyTree, x: Array) -> PyTree:

@@ -36,10 +36,13 @@ def blocked(array: Any) -> Any:
     return np.ascontiguousarray(padded.reshape(-1, rows, padded.shape[1]).transpose(0, 2, 1))
 
 
-def make_rows(x: np.ndarray, basis: np.ndarray, targets: np.ndarray) -> Rows:
+def make_rows(
+    x: np.ndarray, basis: np.ndarray, targets: np.ndarray, weights: np.ndarray | None = None
+) -> Rows:
     """Compute the features of inputs (rows, n), with their basis and targets (rows, outputs)."""
     ones = np.ones_like(x[:, :1])
-    return Rows(*map(blocked, (np.hstack([x * x, x, ones]), basis, targets, ones)))
+    column = ones if weights is None else weights.astype(x.dtype)[:, None]
+    return Rows(*map(blocked, (np.hstack([x * x, x, ones]), basis, targets, column)))
 
 
 def strength_coefficients(centres: Array, widths: Array) -> Array:
@@ -90,7 +93,7 @@ def normal_equations(rows: Rows, coefficients: Array) -> Array:
         strengths = jnp.exp(logs - lax.stop_gradient(jnp.max(logs, axis=0, keepdims=True)))
         shares = strengths / jnp.sum(strengths, axis=0, keepdims=True)
         design = (shares[:, None] * block.basis[None]).reshape(-1, logs.shape[1])
-        both = jnp.concatenate([design, block.targets]) * block.weights
+        both = jnp.concatenate([design, block.targets]) * jnp.sqrt(block.weights)
         return total + _gram(both), None
 
     size = len(coefficients) * rows.basis.shape[1] + rows.targets.shape[1]

@@ -1,5 +1,6 @@
 """What all rule systems share: strengths normalised in log space, and the user's units."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jaxgde_kernels.linear import matmul
 _MARGIN = 0.05
 #: A scaled output stays within these limits; the training targets span 0 to 1.
 OUTPUT_LIMITS = (-0.5, 1.5)
-_MOST_ROWS = 4096
+_MOST_ROWS = 1024
 
 
 class Scaling(Node):
@@ -97,13 +98,11 @@ class RuleSystem(Node):
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """Predict for any number of NumPy rows, in float64 and in bounded memory."""
-        size = min(_MOST_ROWS, max(64, 1 << (len(x) - 1).bit_length()))
-        padded = np.pad(np.asarray(x, float), ((0, -len(x) % size), (0, 0)), mode="edge")
-        with devices.in_float64():
-            parts = [
-                np.asarray(_call(self, part)) for part in np.split(padded, len(padded) // size)
-            ]
-        return np.concatenate(parts)[: len(x)]
+        return self._in_pieces(_call, x)
+
+    def shares(self, x: np.ndarray) -> np.ndarray:
+        """Return `strengths` for any number of NumPy rows."""
+        return self._in_pieces(_strengths, x)
 
     def strengths(self, x: Any) -> Array:
         """Return the firing strengths (rows, rules), which sum to 1 in each row."""
@@ -140,6 +139,13 @@ class RuleSystem(Node):
         """Return a rule's premise: for each condition the input, the set's shape and its numbers."""
         raise NotImplementedError
 
+    def _in_pieces(self, function: Callable[..., Array], x: np.ndarray) -> np.ndarray:
+        size = 64 if len(x) <= 256 else _MOST_ROWS  # so that only two shapes are ever compiled
+        padded = np.pad(np.asarray(x, float), ((0, -len(x) % size), (0, 0)), mode="edge")
+        with devices.in_float64():
+            parts = [np.asarray(function(self, p)) for p in np.split(padded, len(padded) // size)]
+        return np.concatenate(parts)[: len(x)]
+
     def _rows(self, x: Any) -> tuple[Array, Any]:
         x = jnp.asarray(x if isinstance(x, jax.Array) else np.asarray(x))
         if x.ndim not in (1, 2) or x.shape[-1] != self.n_inputs:
@@ -150,4 +156,4 @@ class RuleSystem(Node):
         return x.astype(dtype), jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
 
 
-_call = jax.jit(RuleSystem.__call__)
+_call, _strengths = jax.jit(RuleSystem.__call__), jax.jit(RuleSystem.strengths)

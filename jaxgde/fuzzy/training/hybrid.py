@@ -40,12 +40,16 @@ class Hybrid:
     decodes, which halves the compile time of a fit.
     """
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, consequent: str, seed: int) -> None:
+    def __init__(
+        self, x: np.ndarray, y: np.ndarray, consequent: str, seed: int, weights: np.ndarray
+    ) -> None:
         self.x, self.y, self.basis, self.seed = x, y, expand(consequent, x), seed
-        self.consequent = consequent
+        self.consequent, self.weights = consequent, weights
+        # Some rows, and their residuals in the validation of the chosen settings.
+        self.held_out: tuple[np.ndarray, np.ndarray] | None = None
         # The premises are searched on a sample; the final weights are solved on all rows.
         self.sample = np.random.default_rng(seed).permutation(len(x))[:_MOST_SEARCH_ROWS]
-        self.rows = make_rows(x[self.sample], self.basis[self.sample], y[self.sample])
+        self.rows = make_rows(*(each[self.sample] for each in (x, self.basis, y, weights)))
         self.validation_nfev, self.validation_seconds = 0, 0.0
 
     def choose(self, rules: int | None, clusters: int) -> tuple[Evidence, Any]:
@@ -58,10 +62,13 @@ class Hybrid:
         best, misses = (math.inf, self._loss(counts[0], counts[0]), _RIDGE_FACTORS[0]), 0
         for count in counts if len(self.x) >= 2 * _FOLDS else []:
             loss = self._loss(count, min(4 * math.ceil(count / 4), counts[-1]))
-            errors = self._validate(loss)
+            held, residuals = self._validate(loss)
+            errors = np.average(np.mean(residuals**2, axis=2), 0, self.weights[held])
+            errors = np.nan_to_num(errors, nan=np.inf)
             misses = 0 if errors.min() < (1 - _WORTHWHILE) * best[0] - 1e-12 else misses + 1
             if not misses:
                 best = errors.min(), loss, _RIDGE_FACTORS[errors.argmin()]
+                self.held_out = held, residuals[:, errors.argmin()]
             elif count >= min(clusters, 6) and (misses >= 2 or count >= 6):
                 break
         return best[1:]
@@ -91,7 +98,7 @@ class Hybrid:
         whole = (
             loss
             if len(self.sample) == len(self.x)
-            else loss.replace(rows=make_rows(self.x, self.basis, self.y))
+            else loss.replace(rows=make_rows(self.x, self.basis, self.y, self.weights))
         )
         rules = int(loss.active.sum())
 
@@ -106,12 +113,12 @@ class Hybrid:
             vectors, path.nfev + self.validation_nfev, path.seconds + self.validation_seconds
         )
 
-    def _validate(self, loss: Evidence) -> np.ndarray:
-        """Return the held-out mean squared error of a short training, for each pair of factors."""
+    def _validate(self, loss: Evidence) -> tuple[np.ndarray, np.ndarray]:
+        """Return held-out rows, and their residuals (rows, factors, outputs) after a short training."""
         folds, inputs = np.arange(len(self.sample)) % _FOLDS, self.x.shape[1]
 
         def hold_out(fold: int, device: Any) -> tuple[Any, ...]:
-            weights = blocked((folds != fold)[:, None].astype(self.x.dtype))
+            weights = self.rows.weights * blocked((folds != fold)[:, None])
             part = loss.replace(rows=self.rows._replace(weights=weights))
             starts = self._first_members(
                 loss, self.sample[folds != fold], 2**31 + fold, _TRIAL_STARTS
@@ -124,13 +131,15 @@ class Hybrid:
                     table.ravel(), len(table), inputs, self.consequent, self.y.shape[1:]
                 )
                 predicted = model.predict(self.x[held]).clip(*OUTPUT_LIMITS)
-                errors.append(np.mean((predicted - self.y[held]) ** 2))
-            return np.array([errors]), path.nfev[:, -1], path.seconds[:, -1]
+                errors.append(self.y[held] - predicted)
+            return held, np.stack(errors, axis=1), path.nfev[:, -1], path.seconds[:, -1]
 
-        errors, nfev, seconds = _each(hold_out, range(_FOLDS if len(self.sample) < 800 else 2))
+        held, errors, nfev, seconds = _each(
+            hold_out, range(_FOLDS if len(self.sample) < 800 else 2)
+        )
         self.validation_nfev += int(nfev.sum())
         self.validation_seconds += seconds.sum()
-        return np.nan_to_num(errors.mean(axis=0), nan=np.inf)
+        return held, errors
 
     def _first_members(
         self, loss: Evidence, rows: np.ndarray, number: int, size: int

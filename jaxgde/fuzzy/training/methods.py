@@ -3,17 +3,22 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import optax
+from numpy.typing import ArrayLike
 
 from jaxgde.algorithms import registry
+from jaxgde.algorithms.gradient import Gradient
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
+from jaxgde.fuzzy.intervals import kept
 from jaxgde.fuzzy.models.flfs import CONSEQUENTS, FLFS
-from jaxgde.fuzzy.models.system import Scaling
-from jaxgde.fuzzy.training import engine, hybrid
+from jaxgde.fuzzy.models.system import RuleSystem, Scaling
+from jaxgde.fuzzy.rows import check_weights
+from jaxgde.fuzzy.training import engine, hybrid, many
 from jaxgde.fuzzy.training.clustering import agglomerative
 from jaxgde.fuzzy.training.symbiotic import SymbioticGDE
 from jaxgde.fuzzy.training.vector import SquaredError, first_population
@@ -26,6 +31,7 @@ _MAX_HYBRID_WEIGHTS = 5000
 _POP_SIZE, _GENERATIONS, _GRADIENT_STEPS = 50, 1000, 5000
 _LEARNING_RATE = 0.01
 _LBFGS = lbfgs()
+_FOR_MANY = "hybrid", "trigonometric", None, None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +43,7 @@ class Training:
         nfev: The evaluations of the loss so far, the hybrid's validation included. A value with
             its gradient counts as one.
         seconds: One run's time so far, without compilation.
+        residuals: The sorted residuals (rows, outputs) of held-out rows, if training validated.
     """
 
     history: np.ndarray
@@ -45,19 +52,21 @@ class Training:
     _vectors: np.ndarray = dataclasses.field(repr=False)
     _decode: Any = dataclasses.field(repr=False)
     _scaling: Scaling = dataclasses.field(repr=False)
+    residuals: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
-    def model(self, run: int | None = None, point: int = -1) -> FLFS:
+    def model(self, run: int | None = None, point: int = -1) -> Any:
         """Return one run's system, by default that with the lowest training error."""
         run = int(np.argmin(self.history[:, -1])) if run is None else run
         return self._decode(self._vectors[run, point]).replace(scaling=self._scaling)
 
-    def rmse(self, x: Any, y: Any) -> np.ndarray:
+    def rmse(self, x: Any, y: Any, sample_weight: ArrayLike | None = None) -> np.ndarray:
         """Return the learning curves on other data, such as a test set."""
         x, y = check_data(x, y)
-        errors = np.empty(self.nfev.shape)
+        errors, weights = np.empty(self.nfev.shape), check_weights(sample_weight, len(x))
         for run, point in np.ndindex(errors.shape):
             predicted = self.model(run, point).predict(x)
-            errors[run, point] = np.sqrt(np.mean((predicted - y.reshape(predicted.shape)) ** 2))
+            squares = (predicted - y.reshape(predicted.shape)) ** 2
+            errors[run, point] = np.sqrt(np.mean(np.average(squares, 0, weights)))
         return np.nan_to_num(errors, nan=np.inf)
 
 
@@ -75,13 +84,15 @@ def train(
     pop_size: int | None = None,
     learning_rate: float = _LEARNING_RATE,
     dtype: Any = "auto",
+    sample_weight: ArrayLike | None = None,
 ) -> Training:
     """Train an FLFS in independent runs, on every core and device.
 
     Args:
         x: The inputs (rows, n), in any units.
         y: The targets (rows,) or (rows, outputs).
-        rules: A number, or "auto": by validation for the hybrid, else by the clustering.
+        rules: A number; "auto", by validation for the hybrid and else by the clustering; or "many",
+            for an `Ensemble`, which takes no method and only `generations` as its budget.
         method: "hybrid", "symbiotic-gde", "adam", "lbfgs", any algorithm's name or instance, or
             any optax optimiser.
         consequent: "trigonometric", "linear" or "constant".
@@ -94,18 +105,27 @@ def train(
         learning_rate: Adam's first step size. It falls along a cosine to a hundredth.
         dtype: The precision of training. Small ridges need float64, which "auto" is, except on
             a TPU.
+        sample_weight: How much each row counts.
     """
     x, y = check_data(x, y)
     numbers = runs if isinstance(runs, range) else range(checks.whole("runs", runs, 1))
     check_settings(rules, method, consequent, generations, max_evals, pop_size, learning_rate)
     _warn_of_unused(method, pop_size, learning_rate)
+    narrow = np.dtype(np.float32) if dtype == "auto" else devices.training_dtype(dtype)
+    if isinstance(method, Gradient):
+        method = method.rule
     seed, dtype = checks.whole("seed", seed, 0, 2**64 - 1), devices.training_dtype(dtype)
-    scaling = Scaling.fit(x, y)
+    weights = check_weights(sample_weight, len(x))
+    if not weights.all():
+        x, y, weights = (each[weights > 0] for each in (x, y, weights))
+    scaling, weights, held = Scaling.fit(x, y), weights / weights.mean(), None
+    if rules == "many":
+        return _many(x, y, weights, scaling, numbers, seed, generations, narrow)
     inputs, targets = scaling.training_data(x, y, dtype)
     with devices.precision(dtype):
         count = len(agglomerative(inputs, seed=seed).centres) if rules == "auto" else int(rules)
         if method == "hybrid":
-            trainer = hybrid.Hybrid(inputs, targets, consequent, seed)
+            trainer = hybrid.Hybrid(inputs, targets, consequent, seed, weights)
             if count * trainer.basis.shape[1] > _MAX_HYBRID_WEIGHTS:
                 raise ValueError(
                     f"{count} rules on {x.shape[1]} inputs have more than {_MAX_HYBRID_WEIGHTS:,} "
@@ -115,8 +135,9 @@ def train(
             count, size = int(evidence.active.sum()), pop_size or hybrid.POP_SIZE
             rounds = hybrid.GENERATIONS if generations is None else generations
             path = trainer.train(evidence, factors, numbers, size, rounds, max_evals)
+            held = trainer.held_out
         else:
-            loss = SquaredError.of(inputs, targets, count, consequent)
+            loss = SquaredError.of(inputs, targets, count, consequent, weights)
             budget = generations, max_evals
             path = _whole_vector(
                 inputs, loss, method, numbers, seed, budget, pop_size, learning_rate
@@ -124,10 +145,54 @@ def train(
     decode = functools.partial(
         FLFS.from_vector, rules=count, inputs=x.shape[1], consequent=consequent, outputs=y.shape[1:]
     )
-    training = Training(
-        np.zeros(path.nfev.shape), path.nfev, path.seconds, path.vectors, decode, scaling
+    return _measured(path, decode, scaling, held, x, y, weights)
+
+
+def _measured(
+    path: engine.Path,
+    decode: Callable[[np.ndarray], RuleSystem],
+    scaling: Scaling,
+    held: tuple[np.ndarray, np.ndarray] | None,
+    *data: np.ndarray,
+) -> Training:
+    """`held` is some rows' numbers, and their held-out residuals in the unit box."""
+    residuals = None if held is None else kept(held[1] * np.ravel(scaling.y_span), data[2][held[0]])
+    history = np.zeros(path.nfev.shape)
+    training = Training(history, path.nfev, path.seconds, path.vectors, decode, scaling, residuals)
+    return dataclasses.replace(training, history=training.rmse(*data))
+
+
+def _many(
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    scaling: Scaling,
+    numbers: range,
+    seed: int,
+    steps: int | None,
+    dtype: np.dtype,
+) -> Training:
+    data = *scaling.training_data(x, y, dtype), weights
+    with devices.precision(dtype):
+        seeds = [
+            np.random.default_rng([seed, k]).integers(2**32, size=2, dtype=np.uint32)
+            for k in numbers
+        ]
+        runs = [many.fit(*data, words, steps) for words in seeds]
+    models = np.empty((len(runs), 1), object)
+    for place, run in enumerate(runs):
+        shaped = run.model.weights.reshape(*run.model.weights.shape[:2], *y.shape[1:])
+        models[place, 0] = run.model.replace(weights=shaped)
+    nfev, seconds = (
+        np.array([[many.MEMBERS * r.steps] for r in runs]),
+        np.array([[r.seconds] for r in runs]),
     )
-    return dataclasses.replace(training, history=training.rmse(x, y))
+    held = np.concatenate([r.held for r in runs]), np.concatenate([r.residuals for r in runs])
+    return _measured(engine.Path(models, nfev, seconds), _itself, scaling, held, x, y, weights)
+
+
+def _itself(model: Any) -> RuleSystem:
+    return model
 
 
 def check_data(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -154,8 +219,15 @@ def check_settings(
     learning_rate: Any = 0.01,
 ) -> None:
     """Check the settings of `train`."""
-    if rules != "auto":
+    if isinstance(rules, str):
+        checks.one_of("rules", rules, ["auto", "many"])
+    else:
         checks.whole("rules", rules, 1, MAX_RULES)
+    if rules == "many" and (method, consequent, max_evals, pop_size) != _FOR_MANY:
+        raise ValueError(
+            'rules="many" has its own training. Leave out method, consequent, max_evals and '
+            "pop_size; generations sets its steps."
+        )
     if not isinstance(method, Algorithm | optax.GradientTransformation):
         checks.one_of("method", method, [*METHODS, *registry.names()])
     checks.one_of("consequent", consequent, CONSEQUENTS)

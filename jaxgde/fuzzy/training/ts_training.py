@@ -35,13 +35,14 @@ class _Loss(Node):
     x: Any
     y: Any
     weight: Any
+    row_weights: Any
 
     def population(self, vectors: Array) -> Array:
         def one(vector: Array) -> Array:
             model = from_vector(self.model, vector)
-            return (1 + self.weight * redundancy(model)) * jnp.mean(
-                jnp.square(model.blend(self.x) - self.y)
-            )
+            squares = jnp.square(model.blend(self.x) - self.y).reshape(len(self.x), -1)
+            error = jnp.mean(self.row_weights[:, None] * squares)
+            return (1 + self.weight * redundancy(model)) * error
 
         return lax.map(one, vectors)
 
@@ -61,6 +62,7 @@ class Builder:
     alpha2: float
     similarity_weight: float
     threshold: float
+    weights: np.ndarray | None = None
 
     def build(self, rules: int, simplify: bool) -> TakagiSugeno:
         """Reward similarity and simplify while that is harmless; then optimise with it penalised."""
@@ -115,7 +117,8 @@ class Builder:
         penalty = np.kron(
             _RIDGE * (np.eye(rules) - 1 / rules) + 1e-8 * np.eye(rules), np.eye(used.sum())
         )
-        solved = np.linalg.solve(design.T @ design + penalty, design.T @ self.y)
+        weighted = design.T * self._weights
+        solved = np.linalg.solve(weighted @ design + penalty, weighted @ self.y)
         weights = np.zeros_like(model.weights)
         weights[:, used] = solved.reshape(rules, -1, *self.y.shape[1:])
         return model.replace(weights=weights)
@@ -162,7 +165,11 @@ class Builder:
         )
         rows = generator.permutation(len(self.x))[:_MOST_SEARCH_ROWS]
         loss = _Loss(
-            model=model, x=self.x[rows], y=self.y[rows], weight=np.asarray(weight, self.x.dtype)
+            model=model,
+            x=self.x[rows],
+            y=self.y[rows],
+            weight=np.asarray(weight, self.x.dtype),
+            row_weights=self._weights[rows].astype(self.x.dtype),
         )
         starts = members[None].astype(self.x.dtype)
         path = engine.evolve(
@@ -171,7 +178,11 @@ class Builder:
         return jax.tree.map(np.asarray, _from_vector(model, path.vectors[0, -1]))
 
     def _error(self, model: TakagiSugeno) -> float:
-        return float(np.mean((model.predict(self.x) - self.y) ** 2))
+        return float(np.mean(self._weights * (model.predict(self.x) - self.y).T ** 2))
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.ones(len(self.x)) if self.weights is None else self.weights
 
 
 _repaired, _from_vector = jax.jit(repaired), jax.jit(from_vector)

@@ -23,9 +23,16 @@ class SquaredError(Node):
     rules: int = static()
 
     @classmethod
-    def of(cls, x: np.ndarray, y: np.ndarray, rules: int, consequent: str) -> "SquaredError":
+    def of(
+        cls,
+        x: np.ndarray,
+        y: np.ndarray,
+        rules: int,
+        consequent: str,
+        weights: np.ndarray | None = None,
+    ) -> "SquaredError":
         """Compute the features of inputs (rows, n) and targets (rows, outputs)."""
-        return cls(rows=make_rows(x, expand(consequent, x), y), rules=rules)
+        return cls(rows=make_rows(x, expand(consequent, x), y, weights), rules=rules)
 
     def population(self, vectors: Array) -> Array:
         """Return the loss of each row of `vectors`."""

@@ -1,0 +1,50 @@
+"""Weighted rows: their one canonical form, and a sample that stands for them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_MOST_SAMPLED = 2000
+
+
+class Sample(NamedTuple):
+    """Rows of equal weight, out of `total` distinct ones."""
+
+    x: np.ndarray
+    y: np.ndarray
+    total: int
+
+
+def check_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
+    """Return a weight for each row."""
+    weights = np.asarray(1 if sample_weight is None else sample_weight, float)
+    weights = np.full(rows, weights) if weights.ndim == 0 else weights
+    if weights.shape != (rows,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}: give {rows} numbers, one a row."
+        )
+    for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))[:1]:
+        raise ValueError(f"sample_weight[{row}] is {weights[row]}: give zero or a positive number.")
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero: give at least one row a positive weight.")
+    return weights
+
+
+def merged(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sort rows and join equal ones, so that a weight of two is the same as a row given twice."""
+    table = np.column_stack([x, y])[weights > 0]
+    distinct, places = np.unique(table, axis=0, return_inverse=True)
+    totals = np.bincount(places.ravel(), weights[weights > 0])
+    x, targets = np.hsplit(distinct, [x.shape[1]])
+    return x, targets.reshape(-1, *y.shape[1:]), totals / totals.mean()
+
+
+def evenly(weights: np.ndarray, most: int = _MOST_SAMPLED) -> np.ndarray:
+    """Return rows in proportion to their weights; all of them, once each, if that is possible."""
+    copies = weights / weights[weights > 0].min()
+    if copies.sum() <= most and np.allclose(copies, copies.round()):
+        return np.repeat(np.arange(len(weights)), copies.round().astype(int))
+    return np.searchsorted(np.cumsum(weights), (np.arange(most) + 0.5) / most * weights.sum())
