@@ -1,4 +1,13 @@
-"""The default FLFSRegressor beside other regressors. With --speed, its timings instead."""
+"""Fuzzy models beside other regressors and forecasters.
+
+    python bench/fuzzy.py            # the default FLFSRegressor on small tables
+    python bench/fuzzy.py --many     # rules="many", the default and their intervals on public tables
+    python bench/fuzzy.py --evolve   # what evolution adds to rules="many"
+    python bench/fuzzy.py --series   # forecasts of public series
+    python bench/fuzzy.py --speed    # timings
+
+With --tuning, the tables and series are those on which the settings were chosen.
+"""
 
 import argparse
 import resource
@@ -10,14 +19,15 @@ import jax
 import numpy as np
 import pandas as pd
 from sklearn import datasets
-from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler
 
-from jaxgde import data
-from jaxgde.fuzzy import FLFS, FLFSRegressor
+import public
+from jaxgde import CMAES, Box, data, minimize
+from jaxgde.fuzzy import FLFS, Ensemble, FLFSRegressor, forecast
 from jaxgde.fuzzy.training.vector import SquaredError, first_population
 from jaxgde.runtime.programs import program
 
@@ -71,15 +81,89 @@ def quality() -> None:
     )
 
 
+def rmse(predicted: np.ndarray, observed: np.ndarray) -> float:
+    return float(np.sqrt(np.mean((np.asarray(predicted) - observed) ** 2)))
+
+
+def show(rows: dict[str, dict[str, float]]) -> None:
+    table = pd.DataFrame(rows).T
+    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    print(table.to_string(float_format="{:.3f}".format))
+
+
+def many(purpose: str) -> None:
+    """Errors are relative to histogram boosting's, and coverage is that of 90% intervals."""
+    rows: dict[str, dict[str, float]] = {}
+    for name, (x, x_test, y, y_test) in public.tables(purpose).items():
+        boosted = HistGradientBoostingRegressor(random_state=0).fit(x, y).predict(x_test)
+        for rules in ("many", "auto"):
+            model = FLFSRegressor(rules).fit(x, y)
+            lower, upper = model.predict_interval(x_test)
+            rows.setdefault(name, {"rows": len(x), "inputs": x.shape[1]}).update(
+                {
+                    rules: rmse(model.predict(x_test), y_test) / rmse(boosted, y_test),
+                    f"{rules} covers": np.mean((lower <= y_test) & (y_test <= upper)),
+                }
+            )
+    show(rows)
+
+
+def evolve(purpose: str) -> None:
+    """Let CMA-ES move the rules' priors and constants, on the training error of 1,000 rows."""
+    rows = {}
+    for name, (x, x_test, y, y_test) in list(public.tables(purpose).items())[:3]:
+        model = FLFSRegressor("many").fit(x, y).model_
+
+        def moved(steps: jax.Array, model: Ensemble = model) -> Ensemble:
+            weights = jax.numpy.asarray(model.weights).at[:, 0].add(0.02 * steps[1])
+            priors = model.priors + steps[0].reshape(model.priors.shape)
+            return model.replace(priors=priors, weights=weights)
+
+        def loss(steps: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+            return ((moved(steps)(x) - y) ** 2).mean()
+
+        zero = np.zeros((2, model.n_rules))
+        options = {"args": (x[:1000], y[:1000]), "x0": zero, "max_evals": 3000}
+        found = moved(
+            minimize(loss, Box(zero - 1, zero + 1), CMAES(sigma=0.05, diagonal=True), **options).x
+        )
+        rows[name] = {
+            label: rmse(found.predict(a), b) / rmse(model.predict(a), b)
+            for label, a, b in [("training", x[:1000], y[:1000]), ("test", x_test, y_test)]
+        }
+    show(rows)
+
+
+def series(purpose: str) -> None:
+    """Forecast two seasons, or ten steps where there is no season. The season is not told."""
+    from statsmodels.tsa.holtwinters import ExponentialSmoothing
+
+    rows, covered = {}, []
+    for name, (values, season) in public.series(purpose).items():
+        past, future = np.split(values, [-2 * season if season > 1 else -10])
+        seasonal = {"seasonal": "mul", "seasonal_periods": season} if season > 1 else {}
+        smoothed = ExponentialSmoothing(past, trend="add", **seasonal).fit().forecast(len(future))
+        done = forecast(past, len(future))
+        error = rmse(done.frame["forecast"], future)
+        rows[name] = {
+            "season found": done.season,
+            "over naive": error / rmse(np.resize(past[-season:], len(future)), future),
+            "over Holt-Winters": error / rmse(smoothed, future),
+        }
+        covered += list((done.frame["lower"] <= future) & (future <= done.frame["upper"]))
+    show(rows)
+    print(f"90% intervals cover {np.mean(covered):.0%} of {len(covered)} values")
+
+
 def speed() -> None:
-    for rows in (1000, 10_000):
+    for rows, kind in ((1000, "auto"), (10_000, "auto"), (100_000, "many")):
         jax.clear_caches()
         x, y = datasets.make_friedman1(rows, 8, noise=1, random_state=0)
         started = time.perf_counter()
-        rules = FLFSRegressor().fit(x, y).n_rules_
+        rules = FLFSRegressor(kind).fit(x, y).n_rules_
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         print(
-            f"Default fit, {rows} x 8, with compilation: "
+            f"rules={kind}, {rows} x 8, with compilation: "
             f"{time.perf_counter() - started:.1f} s, {rules} rules, {peak:.0f} MB"
         )
     jax.config.update("jax_enable_x64", True)
@@ -109,6 +193,14 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--speed", action="store_true")
-    speed() if parser.parse_args().speed else quality()
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    for flag in ("many", "evolve", "series", "speed", "tuning"):
+        parser.add_argument(f"--{flag}", action="store_true")
+    given = parser.parse_args()
+    chosen = [each for each in (many, evolve, series) if getattr(given, each.__name__)]
+    for each in chosen:
+        each("tuning" if given.tuning else "report")
+    if not chosen:
+        speed() if given.speed else quality()

@@ -40,7 +40,7 @@ def noise(runs: int = 50) -> None:
         print(f"{name}: bias {bias:+.4f} ± {error:.4f}, median true value {np.median(true):.3f}")
 
 
-def network(generations: int = 200) -> None:
+def network(generations: int = 20) -> None:
     import equinox as eqx
 
     x = np.random.default_rng(0).uniform(-1, 1, (64, 8)).astype(np.float32)

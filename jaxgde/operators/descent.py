@@ -54,12 +54,17 @@ def value_and_gradient(loss: Callable[[Array], Array], x: Array) -> tuple[Array,
     return value, gradient
 
 
-def searches_by_itself(optimizer: "GradientTransformation") -> bool:
-    """Tell whether an optimiser, other than `optax.lbfgs`, evaluates the loss in its own loop."""
+def has_line_search(optimizer: "GradientTransformation") -> bool:
+    """Tell whether an optimiser has a line search."""
     import optax
 
     memory = jax.eval_shape(optimizer.init, np.zeros(1, np.float32))
-    return _pairs(optimizer) == 0 and optax.tree.get(memory, "num_linesearch_steps") is not None
+    return optax.tree.get(memory, "num_linesearch_steps") is not None
+
+
+def searches_by_itself(optimizer: "GradientTransformation") -> bool:
+    """Tell whether an optimiser, other than `optax.lbfgs`, evaluates the loss in its own loop."""
+    return has_line_search(optimizer) and not _pairs(optimizer)
 
 
 def begin(optimizer: "GradientTransformation", x: Array) -> Walk:
@@ -149,8 +154,7 @@ def _pairs(optimizer: "GradientTransformation") -> int:
 
     memory = jax.eval_shape(optimizer.init, np.zeros(1, np.float32))
     plain = isinstance(memory, tuple) and memory and isinstance(memory[0], optax.ScaleByLBFGSState)
-    searches = plain and optax.tree.get(memory, "num_linesearch_steps") is not None
-    return len(memory[0].weights_memory) if searches else 0
+    return len(memory[0].weights_memory) if plain and has_line_search(optimizer) else 0
 
 
 def _blank(scaling: "GradientTransformation", x: Array) -> PyTree:

@@ -14,6 +14,7 @@ from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.result import Status
 from jaxgde.fuzzy import training
+from jaxgde.operators import descent
 from jaxgde.optimize import content
 from jaxgde.optimize.identity import algorithm_content, describe, revised
 from jaxgde.optimize.sketch import sketch
@@ -127,7 +128,10 @@ class RegressionJob:
         named = isinstance(method, str | Algorithm)
         contents["method"] = algorithm_content(method) if named else content.of_code(method)
         algorithm = registry.REGISTRY.get(method) if isinstance(method, str) else method
-        return described | revised(algorithm) | {"content": contents}
+        # The hybrid and line searches have changed since release 0.1.
+        searches = not named and hasattr(method, "init") and descent.has_line_search(method)
+        changed = {"revision": 1} if searches or method in ("hybrid", "lbfgs") else {}
+        return described | revised(algorithm) | changed | {"content": contents}
 
     def warm_up(self, parts: list[Part]) -> None:
         pass  # training is timed, so nothing else should run beside it

@@ -1,4 +1,4 @@
-"""Losses and normal equations of Gaussian rule systems, over rows in blocks.
+"""Losses of Gaussian rule systems, over rows in blocks.
 
 A Gaussian rule's log strength is linear in (x², x), so the strengths and the consequents of a
 whole population are two matrix products with features that are computed once. Rows are the minor
@@ -8,7 +8,6 @@ axis throughout, because the other axes are too short to fill a vector.
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -83,30 +82,3 @@ def population_mse(rows: Rows, centres: Array, widths: Array, weights: Array) ->
 
     total, _ = lax.scan(add_block, jnp.zeros(members, weights.dtype), rows)
     return total / (outputs * jnp.sum(rows.weights))
-
-
-def normal_equations(rows: Rows, coefficients: Array) -> Array:
-    """Return [A y]ᵀ[A y] for one system, where row i of A is its strengths times its basis."""
-
-    def add_block(total: Array, block: Rows) -> tuple[Array, None]:
-        logs = matmul(coefficients, block.squares)
-        strengths = jnp.exp(logs - lax.stop_gradient(jnp.max(logs, axis=0, keepdims=True)))
-        shares = strengths / jnp.sum(strengths, axis=0, keepdims=True)
-        design = (shares[:, None] * block.basis[None]).reshape(-1, logs.shape[1])
-        both = jnp.concatenate([design, block.targets]) * jnp.sqrt(block.weights)
-        return total + _gram(both), None
-
-    size = len(coefficients) * rows.basis.shape[1] + rows.targets.shape[1]
-    return lax.scan(add_block, jnp.zeros((size, size), coefficients.dtype), rows)[0]
-
-
-@jax.custom_vjp
-def _gram(features: Array) -> Array:
-    return matmul(features, features.T)
-
-
-# Symmetry lets one matrix product give the gradient, where autodiff would use two.
-_gram.defvjp(
-    lambda features: (_gram(features), features),
-    lambda features, cotangent: (matmul(cotangent + cotangent.T, features),),
-)

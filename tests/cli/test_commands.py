@@ -28,7 +28,7 @@ def test_fit_and_predict(tmp_path, options):
     ).stdout
     assert (
         "linear regression" in output
-        and "THEN y =" in output
+        and "THEN y is about" in output
         and (tmp_path / "memberships.png").exists()
     )
     (tmp_path / "new.csv").write_text("B;other;A\n0,5;x;0,5\n?;x;0,1\n0,25;x;0,75\n")
@@ -48,14 +48,42 @@ def test_forecast_continues_a_wave_across_a_gap(tmp_path):
     np.testing.assert_allclose(
         pd.read_csv(io.StringIO(result.stdout))["forecast"], wave[100:], atol=1e-3
     )
-    assert "the last 19 rows" in result.stderr and "Dropped 2 patterns" in result.stderr
+    assert "1 of 100 values are missing" in result.stderr and "naive" in result.stderr
+
+
+def test_forecast_writes_dates_across_a_gap(tmp_path):
+    dates = pd.date_range("2001-01-01", periods=66, freq="MS")
+    values = np.exp(np.arange(66) / 50 + np.sin(dates.month) / 5)
+    table = pd.DataFrame({"when": dates.strftime("%d.%m.%Y"), "v": values})[:60].drop(30)
+    table[::-1].to_csv(tmp_path / "s.csv", index=False)
+    result = cli("forecast", tmp_path / "s.csv", "--steps", 6, "--plots", tmp_path)
+    frame = pd.read_csv(io.StringIO(result.stdout))
+    assert list(frame) == ["step", "date", "forecast", "lower", "upper"]
+    assert frame["date"].tolist() == list(dates[60:].strftime("%Y-%m-%d"))
+    np.testing.assert_allclose(frame["forecast"], values[60:], rtol=0.01)
+    assert "Season: 12" in result.stderr and (tmp_path / "forecast.png").exists()
+
+
+def test_fit_names_categories_and_predict_gives_intervals(tmp_path):
+    generator = np.random.default_rng(0)
+    x, origin = generator.uniform(size=150), generator.choice(["asia", "europe", "usa"], 150)
+    y = np.where(origin == "asia", 5 - 4 * x, 4 * x) + 0.1 * generator.normal(size=150)
+    table = pd.DataFrame({"x": x, "origin": origin, "y": y})
+    table.loc[table.index[origin == "usa"][:2], "origin"] = ["USA ", "usa."]
+    table.to_csv(tmp_path / "t.csv", index=False)
+    result = cli("fit", tmp_path / "t.csv", "--rules", 2, "--out", tmp_path / "m.json")
+    assert "IF   origin is asia\n" in result.stdout and "-0.4 per 0.1 x" in result.stdout
+    assert "'usa.' occurs only on line" in result.stderr and "USA" not in result.output
+    written = cli("predict", tmp_path / "m.json", tmp_path / "t.csv", "--interval").stdout
+    frame = pd.read_csv(io.StringIO(written))
+    assert 0.85 < np.mean((frame["lower"] < y) & (y < frame["upper"])) < 0.99
 
 
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         ("fit {t} --target z", "There are: a, y"),
-        ("fit {t} --rules many", "rules='many'"),
+        ("fit {t} --rules mny", "Did you mean 'many'"),
         ("fit {t} --method hybird", "Did you mean 'hybrid'"),
         ("fit {t} --out {t}", "not an input"),
         ("forecast {t} --lags 1,x", "whole numbers"),

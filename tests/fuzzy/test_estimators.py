@@ -50,7 +50,7 @@ def test_predictions_do_not_explode_outside_the_training_range(fitted):
 
 
 def test_the_printed_rules_are_the_model(fitted):
-    text, row = fitted.describe(), TABLE.iloc[0].to_numpy()
+    text, row = fitted.describe(exact=True), TABLE.iloc[0].to_numpy()
     assert "mass $ is" in text and "THEN force = " in text
     names = {"m": row[0], "gap": row[1], "sin": np.sin, "cos": np.cos, "pi": np.pi}
     text = re.sub(r"\n {9}", " ", text.replace("mass $", "m").replace("'", "_"))
@@ -66,7 +66,11 @@ def test_the_printed_rules_are_the_model(fitted):
 
 
 def test_plots_draw(fitted, tmp_path):
-    for figure in (fitted.plot_memberships(), fitted.plot_fit(TABLE, TARGET)):
+    for figure in (
+        fitted.plot_memberships(),
+        fitted.plot_fit(TABLE, TARGET),
+        fitted.plot_effects(),
+    ):
         figure.savefig(tmp_path / "figure.png")
         assert len(figure.axes) == 2 and figure.axes[0].lines
 
@@ -77,6 +81,8 @@ def test_files_round_trip_and_bad_ones_say_so(fitted, tmp_path):
     loaded, document = type(fitted).load(path), json.loads(path.read_text())
     np.testing.assert_array_equal(loaded.predict(TABLE), fitted.predict(TABLE))
     assert loaded.describe() == fitted.describe() and loaded.get_params() == fitted.get_params()
+    np.testing.assert_array_equal(loaded.predict_interval(TABLE), fitted.predict_interval(TABLE))
+    assert loaded.explain(TABLE.iloc[0]).equals(fitted.explain(TABLE.iloc[0]))
     for content, message in [
         (path.read_text()[:200], "damaged"),
         (json.dumps(document | {"version": 99}), "Upgrade"),
@@ -93,6 +99,9 @@ def test_files_round_trip_and_bad_ones_say_so(fitted, tmp_path):
 def test_version_1_models_load(name):
     model = fuzzy.load(FIXTURES / f"model-{name}-v1.json")
     assert model.predict(np.array([[0.25]])) == pytest.approx(model.metadata_["at 0.25"], rel=1e-9)
+    assert model.describe() == model.describe(exact=True)
+    with pytest.raises(ValueError, match="calibrate"):
+        model.predict_interval([[0.25]])
 
 
 def test_awkward_tables():

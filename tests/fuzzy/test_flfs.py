@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -10,7 +9,6 @@ from jaxgde.fuzzy import FLFS, SymbioticGDE, agglomerative, train
 from jaxgde.fuzzy.models.flfs import CONSEQUENTS, expand
 from jaxgde.fuzzy.training.ridge import Evidence
 from jaxgde.fuzzy.training.vector import SquaredError, first_population
-from jaxgde_kernels.fuzzy import make_rows
 
 GENERATOR = np.random.default_rng(0)
 X = GENERATOR.uniform(size=(300, 2))
@@ -42,25 +40,34 @@ def test_forward_pass_and_population_loss_match_equations_17_to_23(consequent, r
 
 def test_gradients_match_finite_differences():
     loss = SquaredError.of(X, Y, 2, "trigonometric")
-    evidence = Evidence(rows=loss.rows, active=np.array([1.0, 1.0, 0.0]))
-    vector, premises = first_population(X, loss, 1, GENERATOR)[0], GENERATOR.uniform(-0.5, 0.5, 14)
+    vector = first_population(X, loss, 1, GENERATOR)[0]
     for function, point in [
         (lambda v: loss(v), vector),
         (lambda v: FLFS.from_vector(v, 2, 2, "trigonometric", (2,))(X[0]).sum(), vector),
-        (lambda v: evidence.solve(v, jnp.ones(2))[0], premises),
     ]:
         both = jax.jit(jax.value_and_grad(function))
         differences = optimize.approx_fprime(point, lambda v, both=both: both(v)[0], 1e-7)
         np.testing.assert_allclose(both(point)[1], differences, atol=1e-4)
 
 
+@pytest.mark.parametrize("shared", [0.3, -11])
+def test_the_gradient_of_the_evidence_matches_finite_differences(shared):
+    generator = np.random.default_rng(1)
+    evidence = Evidence(X, expand("trigonometric", X), Y, generator.uniform(0, 2, len(X)), 3)
+    point = np.r_[generator.uniform(-0.5, 0.5, 13), shared]
+    steps = [[evidence.solve(point + h * e).score for h in (1e-4, -1e-4)] for e in np.eye(14)]
+    differences = np.subtract(*np.transpose(steps)) / 2e-4
+    np.testing.assert_allclose(
+        evidence.solve(point, gradient=True).gradient, differences, atol=1e-5
+    )
+
+
 def test_the_ridge_solution_is_that_of_a_gaussian_process():
     x, y, centres = X[:40], Y[:40, :1], np.array([[0.2, 0.3], [0.8, 0.6]])
     vector = np.r_[centres.ravel(), [0.0] * 4, np.log([0.1, 2.0])]
     basis = expand("trigonometric", x)
-    score, table = jax.jit(Evidence.solve)(
-        Evidence(rows=make_rows(x, basis, y), active=np.ones(2)), jnp.asarray(vector), jnp.ones(2)
-    )
+    evidence = Evidence(x, basis, y, np.ones(40), 2)
+    score, table = evidence.solve(vector).score, evidence.table(vector, (1, 1))
     model = FLFS.from_vector(np.ravel(table), 2, 2, "trigonometric", (1,))
     shares = np.asarray(model.strengths(x))
     kernel = (

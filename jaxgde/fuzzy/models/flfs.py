@@ -79,4 +79,7 @@ class FLFS(RuleSystem):
 
     def conditions(self, rule: int) -> list[tuple[int, str, np.ndarray]]:
         pairs = np.stack([self.centres[rule], np.abs(self.widths[rule])], axis=1)
-        return [(index, "gaussian", pair) for index, pair in enumerate(pairs)]
+        # A set that all of several rules share cancels out of their strengths.
+        varies = np.ptp(self.centres, axis=0) + np.ptp(self.widths, axis=0) > 0
+        used = np.flatnonzero(varies | (self.n_rules == 1))
+        return [(int(index), "gaussian", pairs[index]) for index in used]

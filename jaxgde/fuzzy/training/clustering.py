@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgde.core import checks
-from jaxgde_kernels.fuzzy import blocked
 from jaxgde_kernels.linear import matmul
 
 INITIAL_CLUSTERS = 15
@@ -128,7 +127,9 @@ def _sample(x: np.ndarray, generator: np.random.Generator) -> np.ndarray:
 
 
 def _padded(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.hstack(list(blocked(x))), np.hstack(list(blocked(np.ones_like(x[:, :1]))))
+    """Return the inputs and weights with rows last, in one of three lengths that share programs."""
+    edges = (0, 0), (0, next(n for n in (64, 256, _MOST_ROWS) if n >= len(x)) - len(x))
+    return np.pad(x.T, edges), np.pad(np.ones_like(x.T[:1]), edges)
 
 
 def _scatter(x: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:

@@ -31,14 +31,6 @@ class Path(NamedTuple):
     nfev: np.ndarray
     seconds: np.ndarray
 
-    def then(self, later: "Path") -> "Path":
-        """Append a phase that started where this one ended."""
-        return Path(
-            np.hstack([self.vectors, later.vectors]),
-            np.hstack([self.nfev, later.nfev + self.nfev[:, -1:]]),
-            np.hstack([self.seconds, later.seconds + self.seconds[:, -1:]]),
-        )
-
 
 class _Objective(Node):
     """A loss of whole populations, in the form that the generation loop calls."""

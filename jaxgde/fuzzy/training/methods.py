@@ -15,7 +15,7 @@ from jaxgde.algorithms.gradient import Gradient
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.fuzzy.intervals import kept
-from jaxgde.fuzzy.models.flfs import CONSEQUENTS, FLFS
+from jaxgde.fuzzy.models.flfs import CONSEQUENTS, FLFS, expand
 from jaxgde.fuzzy.models.system import RuleSystem, Scaling
 from jaxgde.fuzzy.rows import check_weights
 from jaxgde.fuzzy.training import engine, hybrid, many
@@ -125,16 +125,16 @@ def train(
     with devices.precision(dtype):
         count = len(agglomerative(inputs, seed=seed).centres) if rules == "auto" else int(rules)
         if method == "hybrid":
-            trainer = hybrid.Hybrid(inputs, targets, consequent, seed, weights)
-            if count * trainer.basis.shape[1] > _MAX_HYBRID_WEIGHTS:
+            if count * expand(consequent, x[:1]).size > _MAX_HYBRID_WEIGHTS:
                 raise ValueError(
                     f"{count} rules on {x.shape[1]} inputs have more than {_MAX_HYBRID_WEIGHTS:,} "
                     "weights to solve. Use fewer rules or inputs, or method='lbfgs'."
                 )
-            evidence, factors = trainer.choose(None if rules == "auto" else count, count)
-            count, size = int(evidence.active.sum()), pop_size or hybrid.POP_SIZE
+            given, size = None if rules == "auto" else count, pop_size or hybrid.POP_SIZE
+            trainer = hybrid.Hybrid(inputs, targets, consequent, seed, weights, given, size)
+            count, factors = trainer.choose(count)
             rounds = hybrid.GENERATIONS if generations is None else generations
-            path = trainer.train(evidence, factors, numbers, size, rounds, max_evals)
+            path = trainer.train(count, factors, numbers, rounds, max_evals)
             held = trainer.held_out
         else:
             loss = SquaredError.of(inputs, targets, count, consequent, weights)

@@ -1,28 +1,35 @@
-"""The weights of an FLFS by ridge regression, and the score of the premises that this leaves."""
+"""The weights of an FLFS by ridge regression, and the score of the premises that this leaves.
+
+This is NumPy on purpose. The matrices are small and change size with every number of rules that is
+tried, so compiling would take longer than all the evaluations of a fit.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
-
-from jaxgde.core.tree import Node
-from jaxgde_kernels.fuzzy import Rows, normal_equations, strength_coefficients
-from jaxgde_kernels.linear import matmul
+from scipy.linalg import cho_factor, cho_solve
 
 _CENTRES, _WIDTHS = (-0.5, 1.5), (0.05, 10.0)
-# The prior of the premises, in the unit box.
-_CENTRE_DEVIATION = 0.3
-_TYPICAL_WIDTH = 1.0
-_LOG_WIDTH_DEVIATION = 0.4
+# The prior of the premises, in the unit box: the mean and deviation of a centre and of a log width.
+_TYPICAL, _DEVIATIONS = np.array([[[0.5]], [[0.0]]]), np.array([[[0.3]], [[0.4]]])
 _LINEAR_RIDGE = 1e-4
 _LARGEST_RIDGE = 1e4
+_BLOCK_ROWS = 8192
+_EPS = float(np.finfo(float).eps)
+
+Factors = tuple[float, float]
 
 
-class Evidence(Node):
+class Solved(NamedTuple):
+    """A vector's score, its weights (rules, basis, outputs), and the score's gradient if asked for."""
+
+    score: float
+    weights: np.ndarray
+    gradient: np.ndarray
+
+
+class Evidence(NamedTuple):
     """Minus twice the log posterior of premises and ridges, per row, with the weights solved out.
 
     A rule's weights are those of one global model plus a deviation of its own. One ridge shrinks
@@ -32,83 +39,110 @@ class Evidence(Node):
     A vector holds the centres, the log widths, and the logarithms of the two ridges.
     """
 
-    rows: Rows
-    active: Any  # 1 for a rule in use; spare rules let one compilation serve several counts
+    x: np.ndarray
+    basis: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    rules: int
 
-    def population(self, vectors: Array) -> Array:
-        """Return the score of each row of `vectors`."""
-        return lax.map(lambda vector: self.solve(vector, jnp.ones(2, vector.dtype))[0], vectors)
+    def at(self, rows: np.ndarray | slice) -> "Evidence":
+        """Keep some rows."""
+        return Evidence(
+            self.x[rows], self.basis[rows], self.y[rows], self.weights[rows], self.rules
+        )
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the limits of a vector. Below the smallest ridge, rounding would break the solve."""
-        size, weights = len(self.active) * (self.rows.squares.shape[1] // 2), self.rows.weights
-        ridges = 30 * weights.size * float(np.finfo(weights.dtype).eps), _LARGEST_RIDGE
+        size, ridges = (
+            self.rules * self.x.shape[1],
+            (30 * max(len(self.x), 64) * _EPS, _LARGEST_RIDGE),
+        )
         lower, upper = np.repeat([_CENTRES, np.log(_WIDTHS), np.log(ridges)], [size, size, 2], 0).T
         return lower, upper
 
-    def solve(self, vector: Array, factors: Array) -> tuple[Array, Array]:
-        """Return the score, and a table of each rule's centres, widths and weights.
+    def without(self, vector: np.ndarray, index: int) -> np.ndarray:
+        """Give all rules the same set for one input, which then has no say in their strengths."""
+        shared = vector.copy()
+        self._premises(shared)[:, :, index] = _TYPICAL[:, 0]
+        return shared
 
-        `factors` multiply the two ridges.
-        """
-        centres, log_widths = vector[:-2].reshape(2, len(self.active), -1)
-        widths, count = jnp.exp(log_widths), jnp.sum(self.rows.weights)
-        coefficients = strength_coefficients(centres, widths)
-        coefficients = coefficients.at[:, -1].add(-1e30 * (1 - self.active))
-        moments = normal_equations(self.rows, coefficients)
-        penalty, log_prior = self._penalty(*jnp.exp(vector[-2:]) * factors)
-        weights, residual, log_determinant = _ridge(moments, penalty)
-        away = jnp.square((centres - 0.5) / _CENTRE_DEVIATION)
-        away += jnp.square((log_widths - math.log(_TYPICAL_WIDTH)) / _LOG_WIDTH_DEVIATION)
-        cost = len(residual) * (log_determinant - log_prior) + jnp.sum(self.active[:, None] * away)
-        table = jnp.concatenate([centres, widths, weights.reshape(len(centres), -1)], axis=1)
-        return jnp.sum(jnp.log(residual / count)) + cost / count, table
+    def table(self, vector: np.ndarray, factors: Factors) -> np.ndarray:
+        """Return each rule's centres, widths and weights, as `FLFS.from_vector` takes them."""
+        (centres, log_widths), weights = self._premises(vector), self.solve(vector, factors).weights
+        return np.hstack([centres, np.exp(log_widths), weights.reshape(self.rules, -1)]).ravel()
 
-    def _penalty(self, local: Array, shared: Array) -> tuple[Array, Array]:
-        """Return the ridge matrix of the weights, and the logarithm of its determinant."""
-        basis, rules, used = self.rows.basis.shape[1], len(self.active), jnp.sum(self.active)
-        linear = np.arange(basis) <= self.rows.squares.shape[1] // 2
+    def design(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the normalised strengths, and their products with the basis (rows, weights)."""
+        centres, log_widths = self._premises(vector)
+        curvature = np.exp(-2 * log_widths)
+        logs = self.x @ (2 * curvature * centres).T - self.x**2 @ curvature.T
+        logs -= np.sum(curvature * centres**2, axis=1)
+        shares = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -100))
+        shares /= shares.sum(axis=1, keepdims=True)
+        return shares, (shares[:, :, None] * self.basis[:, None]).reshape(len(shares), -1)
+
+    def solve(
+        self, vector: np.ndarray, factors: Factors = (1, 1), gradient: bool = False
+    ) -> Solved:
+        """Solve the weights. `factors` multiply the two ridges."""
+        rules, size, outputs = self.rules, self.basis.shape[1], self.y.shape[1]
+        local, shared = np.exp(vector[-2:]) * factors
         # With a global weight of ridge g and deviations of ridge d, the rules' mean weight has
-        # ridge 1 / (used / g + 1 / d), and what is left of their weights has ridge d.
-        mean = 1 / (
-            used / jnp.where(linear, jnp.minimum(_LINEAR_RIDGE, shared), shared) + 1 / local
+        # ridge 1 / (rules / g + 1 / d), and what is left of their weights has ridge d.
+        follows = (np.arange(size) > self.x.shape[1]) | (shared < _LINEAR_RIDGE)
+        spread = rules / np.where(follows, shared, _LINEAR_RIDGE)
+        mean = 1 / (spread + 1 / local)
+        system = np.tile(np.diag(mean - local) / rules, (rules, rules)) + local * np.eye(
+            rules * size
         )
-        averaging = jnp.outer(self.active, self.active) / used
-        rest = local * (jnp.eye(rules, dtype=local.dtype) - averaging)
-        penalty = jnp.kron(rest, jnp.eye(basis, dtype=local.dtype)) + jnp.kron(
-            averaging, jnp.diag(mean)
+        moments, step = np.zeros((rules * size, outputs)), len(self.x) if gradient else _BLOCK_ROWS
+        for first in range(0, len(self.x), step):
+            part = self.at(slice(first, first + step))
+            roots = np.sqrt(part.weights)[:, None]
+            part = part._replace(basis=part.basis * roots, y=part.y * roots)
+            shares, design = part.design(vector)
+            system += design.T @ design
+            moments += design.T @ part.y
+        try:
+            factor = cho_factor(system, check_finite=False)
+        except np.linalg.LinAlgError:
+            return Solved(
+                math.inf, np.linalg.lstsq(system, moments)[0].reshape(rules, size, -1), 0 * vector
+            )
+        weights, total = cho_solve(factor, moments, check_finite=False), self.weights @ self.y**2
+        residual = np.abs(total - np.sum(weights * moments, axis=0)) + 100 * _EPS * (total + 1)
+        log_prior = size * (rules - 1) * math.log(local) + np.sum(np.log(mean))
+        away, count = (self._premises(vector) - _TYPICAL) / _DEVIATIONS, self.weights.sum()
+        cost = outputs * (2 * np.sum(np.log(np.diag(factor[0]))) - log_prior) + np.sum(away**2)
+        score = float(np.sum(np.log(residual / count)) + cost / count)
+        if not gradient:
+            return Solved(score, weights.reshape(rules, size, -1), 0 * vector)
+
+        # The chain rule, from the system and the design back to the ridges and the premises.
+        share, scaled = outputs / count, weights / residual
+        by_system = scaled @ weights.T + share * cho_solve(
+            factor, np.eye(len(system)), check_finite=False
         )
-        return penalty, basis * (rules - 1) * jnp.log(local) + jnp.sum(jnp.log(mean))
+        by_design = 2 * (design @ by_system - part.y @ scaled.T)
+        by_shares = np.einsum("irb,ib->ir", by_design.reshape(-1, rules, size), part.basis)
+        by_logs = shares * (by_shares - np.sum(shares * by_shares, axis=1, keepdims=True))
+        centres, log_widths = self._premises(vector)
+        level, linear, square = (
+            by_logs.sum(axis=0)[:, None],
+            by_logs.T @ self.x,
+            by_logs.T @ self.x**2,
+        )
+        by_premises = np.stack(
+            [linear - centres * level, square - centres * (2 * linear - centres * level)]
+        )
+        by_premises = 2 * np.exp(-2 * log_widths) * by_premises + 2 * away / _DEVIATIONS / count
+        traces = np.einsum("rbsb->b", by_system.reshape(rules, size, rules, size)) / rules
+        by_mean = (traces - share / mean) * mean**2
+        by_local = local * (np.trace(by_system) - traces.sum()) + by_mean.sum() / local
+        by_ridges = by_local - share * size * (rules - 1), np.sum(by_mean * spread * follows)
+        return Solved(
+            score, weights.reshape(rules, size, -1), np.r_[by_premises.ravel(), by_ridges]
+        )
 
-
-@jax.custom_vjp
-def _ridge(moments: Array, penalty: Array) -> tuple[Array, Array, Array]:
-    """Return the weights, the penalised residuals and the system's log determinant.
-
-    The last two have closed-form gradients, far cheaper than that of a Cholesky factorisation.
-    The weights have none.
-    """
-    return _ridge_forward(moments, penalty)[0]
-
-
-def _ridge_forward(moments: Array, penalty: Array) -> tuple[Any, Any]:
-    size = len(penalty)
-    cholesky = lax.linalg.cholesky(moments[:size, :size] + penalty, symmetrize_input=False)
-    weights, total = cho_solve((cholesky, True), moments[:size, size:]), jnp.diag(moments)[size:]
-    floor = 100 * float(np.finfo(total.dtype).eps) * (total + 1)
-    residual = jnp.abs(total - jnp.sum(weights * moments[:size, size:], axis=0)) + floor
-    return (weights, residual, 2 * jnp.sum(jnp.log(jnp.diag(cholesky)))), (cholesky, weights)
-
-
-def _ridge_backward(saved: Any, cotangents: Any) -> tuple[Array, Array]:
-    (cholesky, weights), (_, of_residual, of_determinant) = saved, cotangents
-    size, outputs = weights.shape
-    inverse = cho_solve((cholesky, True), jnp.eye(size, dtype=weights.dtype))
-    stacked = jnp.concatenate([weights, -jnp.eye(outputs, dtype=weights.dtype)])
-    moments = matmul(stacked * of_residual[None], stacked.T) + jnp.pad(
-        of_determinant * inverse, (0, outputs)
-    )
-    return moments, moments[:size, :size]
-
-
-_ridge.defvjp(_ridge_forward, _ridge_backward)
+    def _premises(self, vector: np.ndarray) -> np.ndarray:
+        return vector[:-2].reshape(2, self.rules, -1)

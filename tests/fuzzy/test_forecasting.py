@@ -1,0 +1,60 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxgde import data, fuzzy
+from jaxgde.fuzzy import recipes
+
+TIMES = np.arange(144)
+GROWING = np.exp(TIMES / 100 + np.sin(TIMES * np.pi / 6) / 5 + np.cos(TIMES * np.pi / 2) / 20)
+
+
+def rmse(errors):
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+def test_a_growing_season_beats_last_years_values_and_reports_them_rightly():
+    noisy = GROWING * np.exp(np.random.default_rng(0).normal(0, 0.02, 144))
+    done = fuzzy.forecast(noisy[:120], 24)
+    repeated = rmse(np.tile(noisy[108:120], 2) - noisy[120:])
+    assert done.season == 12 and rmse(done.frame["forecast"] - noisy[120:]) < repeated / 3
+    assert np.mean((done.frame["lower"] < noisy[120:]) & (noisy[120:] < done.frame["upper"])) > 0.7
+    line = fuzzy.forecast(np.arange(40.0), 1, season=4)
+    assert line.errors == pytest.approx({"model": 0, "naive": 1, "seasonal naive": 4}, abs=1e-9)
+
+
+def test_every_recipe_is_undone_exactly():
+    for recipe in recipes.candidates(12, positive=True):
+        if not recipe.profile:
+            future = recipe.prepared(GROWING).values[-29:]
+            np.testing.assert_allclose(
+                recipe.prepared(GROWING[:-29]).restore(future), GROWING[-29:]
+            )
+
+
+def test_rules_take_over_where_a_line_fails():
+    series = data.logistic_map(303)
+    done = fuzzy.forecast(series[:300], 3)
+    assert done.model is not None
+    np.testing.assert_allclose(done.frame["forecast"], series[300:], atol=0.02)
+
+
+def test_a_model_that_loses_says_so():
+    done = fuzzy.forecast(np.resize([1.0, 5, 2, 5, 3], 60), 5, lags=[1], model=fuzzy.TSRegressor(1))
+    assert "loses to the seasonal naive" in done.describe()
+
+
+@pytest.mark.parametrize(("unit", "season"), [("ME", 12), ("QS", 4), ("B", 5), ("D", 7), ("6h", 4)])
+def test_dates_give_the_season_and_go_on(unit, season):
+    dates = pd.date_range("2020-01-01", periods=33, freq=unit)
+    done = fuzzy.forecast(pd.Series(np.arange(33.0), dates)[:30].drop(dates[7]), 3)
+    assert done.season == season and done.frame["date"].tolist() == list(dates[30:])
+    np.testing.assert_allclose(done.frame["forecast"], [30, 31, 32], atol=0.01)
+
+
+def test_awkward_series():
+    np.testing.assert_allclose(fuzzy.forecast(np.zeros(6), 20).frame[["forecast", "upper"]], 0)
+    late = fuzzy.forecast([np.nan, *range(20), np.nan], 2)
+    np.testing.assert_allclose(late.frame["forecast"], [21, 22])
+    with pytest.raises(ValueError, match="at least 6"):
+        fuzzy.forecast([1, 2, np.nan])
