@@ -50,7 +50,7 @@ def _spacings(dates: pd.DatetimeIndex) -> list[Spacing]:
         ends = dates.is_month_end.all()
         step = pd.offsets.MonthEnd(months) if ends else pd.DateOffset(months=months)
         found.append(Spacing(step, 12 // months if 12 % months == 0 else 1))
-    if usual == _DAY and len(dates) > 10 and (dates.dayofweek < 5).all():
+    if usual == _DAY and len(dates) > 10 and (dates.day_of_week < 5).all():
         found.append(Spacing(pd.offsets.BDay(), 5))
     if (dates[-1] - dates[0]) / usual <= _MOST_STRETCH * len(dates):
         seasons = {_DAY: 7, 7 * _DAY: 52}

@@ -89,9 +89,13 @@ def selecting(group: np.ndarray, among: Sequence[Condition]) -> list[Condition]:
         if scores.max() < best + _WORTHWHILE:
             break
         new, met, best = among[scores.argmax()], picked[scores.argmax()], scores.max()
-        looser = new.relation in ("<=", ">")
-        chosen = [c for c in chosen if not (looser and c[:2] == new[:2])] + [new]
+        chosen = narrowed(chosen, new)
     return chosen
+
+
+def narrowed(chosen: Sequence[Condition], new: Condition) -> list[Condition]:
+    """Add a condition, and drop those on its column that it implies."""
+    return [c for c in chosen if c.column != new.column or (new.holds & ~c.holds).any()] + [new]
 
 
 def rounded(value: float, spread: float) -> str:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxgde.fuzzy.models.sets import membership
 from jaxgde.fuzzy.models.system import RuleSystem
-from jaxgde.fuzzy.summary import Effect
+from jaxgde.fuzzy.summary import Effect, strength
 from jaxgde.output.panels import colour, line_style, panels
 from jaxgde.output.text import label
 
@@ -52,7 +52,7 @@ def fit(observed: np.ndarray, predicted: np.ndarray, outputs: Sequence[str]) -> 
 
 def effects(found: Sequence[Effect], outputs: Sequence[str]) -> Figure:
     """Plot the mean prediction against each input, the strongest first and all on one scale."""
-    found = sorted(found, key=lambda each: -np.ptp(each["means"], axis=0).sum())[:_MOST_EFFECTS]
+    found = sorted(found, key=strength, reverse=True)[:_MOST_EFFECTS]
     figure, axes = panels([each["name"] for each in found], outputs if len(outputs) > 1 else ())
     for panel, effect in zip(axes, found, strict=True):
         values, named = effect["values"], isinstance(effect["values"][0], str)

@@ -72,7 +72,7 @@ def test_fit_names_categories_and_predict_gives_intervals(tmp_path):
     table.loc[table.index[origin == "usa"][:2], "origin"] = ["USA ", "usa."]
     table.to_csv(tmp_path / "t.csv", index=False)
     result = cli("fit", tmp_path / "t.csv", "--rules", 2, "--out", tmp_path / "m.json")
-    assert "IF   origin is asia\n" in result.stdout and "-0.4 per 0.1 x" in result.stdout
+    assert "origin is asia" in result.stdout and "-0.4 per 0.1 x" in result.stdout
     assert "'usa.' occurs only on line" in result.stderr and "USA" not in result.output
     written = cli("predict", tmp_path / "m.json", tmp_path / "t.csv", "--interval").stdout
     frame = pd.read_csv(io.StringIO(written))

@@ -22,7 +22,11 @@ def table(rows, seed):
 
 @pytest.fixture(scope="module", params=["default", "ts", "many"])
 def model(request):
-    kinds = {"default": FLFSRegressor(2), "ts": TSRegressor(2), "many": FLFSRegressor("many")}
+    kinds = {
+        "default": FLFSRegressor(2),
+        "ts": TSRegressor(simplify=False, generations=20),
+        "many": FLFSRegressor("many"),
+    }
     return kinds[request.param].fit(X, Y)
 
 
