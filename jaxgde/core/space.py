@@ -56,7 +56,9 @@ class Box(Node, kw_only=False):
             jnp if is_traced((model, radius)) else np,
         )
         lower, upper = (
-            treedef.unflatten([xp.asarray(a, float) + step if free else a for a, free in pairs])
+            jax.tree.unflatten(
+                treedef, [xp.asarray(a, float) + step if free else a for a, free in pairs]
+            )
             for step in (-radius, radius)
         )
         shapes = tuple(a.shape if free else None for a, free in pairs)
@@ -133,7 +135,8 @@ def as_box(bounds: Bounds) -> Box:
     if isinstance(bounds, Mapping) or any(isinstance(a, Variable) for a in jax.tree.leaves(bounds)):
         return _of_variables(bounds)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return Box(*np.broadcast_arrays(np.atleast_1d(bounds.lb), np.atleast_1d(bounds.ub)))
+        lower, upper = np.broadcast_arrays(np.atleast_1d(bounds.lb), np.atleast_1d(bounds.ub))
+        return Box(lower, upper)
     try:
         pairs = jnp.asarray(bounds) if is_traced(bounds) else np.asarray(bounds, float)
     except (ValueError, TypeError):
@@ -193,13 +196,16 @@ def _of_variables(tree: PyTree) -> Box:
         others=tuple(Held(leaf) for leaf in leaves if not isinstance(leaf, Variable)),
         codings=tuple(each.coding for each in ranges if each),
     )
-    lower, upper, rounded = (treedef.unflatten([r and r[k] for r in ranges]) for k in range(3))
+    lower, upper, rounded = (
+        jax.tree.unflatten(treedef, [r and r[k] for r in ranges]) for k in range(3)
+    )
     return Box(lower, upper, rounded if any(r and r.rounded for r in ranges) else None, layout)
 
 
 def _inset(lower: Numbers, upper: Numbers, dtype: np.dtype) -> Numbers:
     """Return how far inside its bounds a logarithm stays, so that `exp` cannot round out of them."""
-    return np.finfo(dtype).eps * (4 + abs(lower) + abs(upper))
+    xp = jnp if is_traced((lower, upper)) else np
+    return np.finfo(dtype).eps * (4 + xp.abs(lower) + xp.abs(upper))
 
 
 def _check(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Held:
 
     def __init__(self, value: PyTree) -> None:
         self.value = value
-        self._key: Hashable = type(value), value
+        self._key: object = type(value), value
         is_array = isinstance(value, np.ndarray | jnp.ndarray) and not is_traced(value)
         if is_array and isinstance(value.dtype, np.dtype):
             self._key = value.shape, value.dtype, np.asarray(value).tobytes()

@@ -33,10 +33,10 @@ def text(
     model: RuleSystem,
     x: np.ndarray,
     columns: Sequence[Column],
-    strongest: Sequence[int],
+    active: Sequence[Column],
     outputs: Sequence[str],
 ) -> str:
-    """Describe a model on some rows. `strongest` lists the inputs that matter most."""
+    """Describe a model on some rows. `active` lists the columns that move it, strongest first."""
     predicted, among = model.predict(x).reshape(len(x), -1), conditions.candidates(columns, x)
 
     def outlined(kind: str, groups: np.ndarray, given: Sequence[list[Condition]] = ()) -> _Outline:
@@ -45,7 +45,7 @@ def text(
         lines, claims, guesses = [], [], []
         for k in listed:
             chosen = given[k] if given else conditions.selecting(groups == k, among)
-            fits = [_line(x, each, groups == k, columns) for each in predicted.T]
+            fits = [_line(x, each, groups == k, active) for each in predicted.T]
             lines.append(f"{kind} {k + 1}, {sizes[k] / len(x):.0%} of the rows")
             lines.append(f"  IF   {' and '.join(map(str, chosen)) or 'always'}")
             for name, spread, fit in zip(outputs, predicted.std(axis=0), fits, strict=True):
@@ -63,6 +63,7 @@ def text(
         faithful = 1 - np.mean(missed * varies / np.where(varies, variances, 1))
         return _Outline(lines, max(0, faithful), np.mean(np.array(listed)[picks] == groups))
 
+    strongest = [index for column in active[:4] for index in column.inputs][:12]
     best = outlined("Region", *_regions(x[:, strongest], predicted, among))
     blend = f"The model {'has one rule' if model.n_rules == 1 else f'blends {model.n_rules} rules'}"
     before, after = [f"{blend}. It is best told by regions:"], []

@@ -109,7 +109,7 @@ def candidates(season: int, positive: bool) -> Iterator[Recipe]:
     ways: list[tuple[int, tuple[int, ...]]] = [(0, ()), (0, (1,))]
     if season > 1:
         ways += [(season, ()), (season, (1,)), (0, (season,)), (0, (season, 1))]
-        short = [*short[:4], *(tuple(sorted(set(each))) for each in yearly)]
+        short = [*short[:4], short[-1], *(tuple(sorted(set(each))) for each in yearly)]
     for lags, (profile, differences), log in itertools.product(short, ways, [False, True]):
         constants = (
             [True] if not differences else [False] if len(differences) > 1 else [False, True]

@@ -11,7 +11,7 @@ from jaxgde.fuzzy import conditions, outline
 from jaxgde.fuzzy.conditions import Categories, Column
 from jaxgde.fuzzy.models.system import RuleSystem
 
-_STRONGEST = 4
+_SLIGHT = 0.1
 _GRID, _ROWS_PER_POINT, _ORDERS = 16, 64, 16
 
 
@@ -53,9 +53,12 @@ class Summary:
             if column.levels:
                 typical[column.inputs] = column.codes[np.bincount(column.level_of(x)).argmax()]
         effects = [_effect(model, x, column) for column in columns]
-        ranked = sorted(effects, key=strength, reverse=True)[:_STRONGEST]
-        strongest = [index for effect in ranked for index in effect["inputs"]][: 3 * _STRONGEST]
-        return cls(outline.text(model, x, columns, strongest, outputs), typical.tolist(), effects)
+        # A column that hardly moves the model must not stand in for one that does.
+        ranked = sorted(
+            zip(map(strength, effects), columns, strict=True), key=lambda pair: -pair[0]
+        )
+        active = [column for size, column in ranked if size >= _SLIGHT * ranked[0][0]]
+        return cls(outline.text(model, x, columns, active, outputs), typical.tolist(), effects)
 
     def explain(self, model: RuleSystem, row: np.ndarray, outputs: Sequence[str]) -> pd.DataFrame:
         """Share out a prediction's distance from the typical row's, as sampled Shapley values."""

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -145,7 +145,7 @@ class HostObjective:
             return pools.width(self.workers) or devices.cores()
         if callable(self.workers):
             return 1
-        return devices.cores() if self.workers == -1 else int(self.workers)  # type: ignore[call-overload]
+        return devices.cores() if self.workers == -1 else cast(int, self.workers)
 
     def _map(self, call: pools.Call, inputs: Sequence[object]) -> list[Any]:
         forgive = self.on_error == "worst"

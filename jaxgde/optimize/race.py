@@ -28,7 +28,7 @@ _ROUNDS, _SHARES = 3, 5
 class _Race(NamedTuple):
     points: Array  # one for each evaluation of a turn; survivors appear several times
     total: Array
-    count: Array  # of the finite values
+    draws: Array  # those with finite values
     violation: Array
     failures: Array
     turn: Array
@@ -82,7 +82,7 @@ def _told(race: _Race, values: Array, violations: Array, sign: Array) -> _Race:
     failed = jnp.sum(jnp.isnan(values) | jnp.isnan(violations), dtype=np.int32)
     new = race._replace(
         total=race.total + jnp.where(finite, sign * values, 0),
-        count=race.count + finite,
+        draws=race.draws + finite,
         violation=violations,
         failures=race.failures + failed,
         turn=race.turn + 1,
@@ -90,18 +90,18 @@ def _told(race: _Race, values: Array, violations: Array, sign: Array) -> _Race:
     places, done = lax.iota(np.int32, RIVALS), jnp.minimum(race.turn // length, _ROUNDS - 1)
     field = RIVALS >> done
     same = (places[:, None] - places[None]) % field == 0
-    total, count = (jnp.sum(jnp.where(same, a[None], 0), 1) for a in (new.total, new.count))
+    total, count = (jnp.sum(jnp.where(same, a[None], 0), 1) for a in (new.total, new.draws))
     scores = jnp.where(places < field, feasibility_score(total / count, violations), jnp.inf)
     kept = jnp.argsort(scores)[places % (field // 2)]
     carried = (places < field // 2) & (field > 2)
     total, count = (jnp.where(carried, each[kept], 0) for each in (total, count))
-    halved = new._replace(points=new.points[kept], total=total, count=count)
+    halved = new._replace(points=new.points[kept], total=total, draws=count)
     due = (race.turns >= _SHARES) & (new.turn % length == 0) & (new.turn <= _ROUNDS * length)
     return choose(race.turn < race.turns, choose(due, halved, new), race)
 
 
 def _won(result: Result, race: _Race, sign: Array) -> Result:
-    mean, violation = jnp.sum(race.total) / jnp.sum(race.count), race.violation[0]
+    mean, violation = jnp.sum(race.total) / jnp.sum(race.draws), race.violation[0]
     mean = jnp.where(jnp.isfinite(mean), mean, jnp.inf)
     status = jnp.where(violation > 0, np.int32(Status.INFEASIBLE), result.status)
     status = jnp.where(mean < jnp.inf, status, np.int32(Status.NO_FINITE_VALUE))

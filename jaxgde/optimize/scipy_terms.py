@@ -40,7 +40,7 @@ class Counting(HostObjective):
 
     calls: list[int] = dataclasses.field(default_factory=lambda: [0])
 
-    def evaluate(self, points: np.ndarray, layout: Layout, args: Any, *more: Any) -> np.ndarray:  # type: ignore[override]
+    def evaluate(self, points: np.ndarray, layout: Layout, args: Any, *more: Any) -> np.ndarray:
         self.calls[0] += 1 if self.vectorized else len(points)
         return super().evaluate(points, layout, args, *more)
 

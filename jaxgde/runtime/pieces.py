@@ -113,7 +113,7 @@ def _when(condition: Array, work: Callable[[T], T], value: T) -> T:
     """Do some work if a condition holds. Unlike a branch, a loop copies nothing that it leaves alone."""
     if on_accelerator():
         return choose(condition, work(value), value)
-    return lax.while_loop(lambda c: c[0], lambda c: (False, work(c[1])), (condition, value))[1]
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], work(c[1])), (condition, value))[1]
 
 
 def _in_stage(

@@ -285,7 +285,7 @@ class HostStepper(Stepper):
     def _compile(self) -> list[Program]:
         effort = "library" if self.search.algorithm.loop_schedule().refresh else "full"
         places = tuple((stage.phase, stage.rows) for stage in self.stages)
-        traits = {"places": places, "turns": True, "effort": effort}
+        traits: dict[str, Any] = {"places": places, "turns": True, "effort": effort}
         self._ask = self._program(pieces.ask, self._run, **traits)
         news = self._ask.shapes[1]
         points = news.asked.points

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxgde.core.history import Grid
 from jaxgde.core.search import Run, Search
+from jaxgde.core.types import Numbers
 from jaxgde.optimize import ending, old_identity
 from jaxgde.optimize.checkpoint import by_path
 from jaxgde.optimize.identity import describe, settings
@@ -71,7 +72,6 @@ class SearchJob:
     def __init__(self, search: Search, problem: Problem, memory: int | None, runs: int) -> None:
         self.optimum, self.memory, self.runs = problem.optimum, memory, runs
         self.block_size = 1 if search.objective.on_host else BLOCK_RUNS
-        noisy = search.objective.noisy
         if problem.optimum is not None:
             levels = (problem.optimum + LEVELS).astype(search.space.lower.dtype)
             search = search.replace(levels=levels)
@@ -81,7 +81,10 @@ class SearchJob:
             last = int(search.budget.evaluations) if search.budget.evaluations < 2 * last else last
             marks = [mark * last // shares[-1] for mark in shares]
             search = search.replace(marks=np.array(marks, search.budget.evaluations.dtype))
-        self.search, self.allowance = ending.reserve(search, False) if noisy else (search, None)
+        self.allowance: Numbers | None = None  # for the race that ends a noisy search
+        if search.objective.noisy:
+            search, self.allowance = ending.reserve(search, polish=False)
+        self.search = search
         self.dtype = search.space.lower.dtype
 
     def __getstate__(self) -> dict[str, Any]:

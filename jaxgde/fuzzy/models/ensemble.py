@@ -1,6 +1,6 @@
 """The mean of several systems of many rules, each on its own monotone map of the inputs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ class Member(NamedTuple):
         return blended[0] + jnp.sum(blended[1:] * z[:, None], axis=0) + shared
 
 
-def ramps_of(knots: Numbers, x: Numbers) -> Numbers:
+def ramps_of(knots: Numbers, x: Numbers) -> Any:
     """Return how far rows (rows, n) are through each piece between knots: (pieces, n, rows)."""
     xp = np if isinstance(x, np.ndarray) else jnp
     lengths = (knots[1:] - knots[:-1])[:, :, None]
@@ -80,13 +80,13 @@ class Ensemble(RuleSystem):
         return self.knots.shape[1]
 
     def blend(self, x: Array) -> Array:
-        ramps = jnp.asarray(ramps_of(self.knots, x))
+        ramps = ramps_of(self.knots, x)
         mean = jnp.mean(jax.vmap(lambda member: member(ramps))(self._members), axis=0)
         return mean.T.reshape(len(x), *self.weights.shape[2:])
 
     def log_strengths(self, x: Array) -> Array:
         def own(member: Member) -> Array:
-            z = member.mapped(jnp.asarray(ramps_of(self.knots, x)))
+            z = member.mapped(ramps_of(self.knots, x))
             return jax.nn.log_softmax(member.log_strengths(z), axis=0)
 
         return jax.vmap(own)(self._members).reshape(-1, len(x)).T

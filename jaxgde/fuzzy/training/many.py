@@ -45,10 +45,10 @@ class _Data(NamedTuple):
     x: Numbers
     y: Numbers  # standardised
     weights: Numbers
-    count: Numbers  # of the rows that are not padding
     knots: Numbers
     means: Numbers  # of the ramps
     rises: Numbers  # at the start
+    size: int  # the rows that are not padding
     marks: Numbers
 
 
@@ -82,8 +82,7 @@ def fit(
     steps = int(np.clip(len(x), 2000, 4000)) if steps is None else steps
     marks = np.ceil(_READINGS * steps).astype(np.int32)
     floats = x[rows], ((y - level) / unit)[rows], weights[rows], knots, ramps.mean(axis=2), rises
-    *first, knots, means, rises = (each.astype(x.dtype) for each in floats)
-    data = _Data(*first, np.int32(len(x)), knots, means, rises, marks)  # type: ignore[call-arg,arg-type]
+    data = _Data._make([*(each.astype(x.dtype) for each in floats), np.int32(len(x)), marks])
     compiled = program(_train, False, data, seed, effort="library", step_numbers=2**14)
     compiled.wait()
     started = time.perf_counter()
@@ -92,7 +91,7 @@ def fit(
     scaled = members.weights[:, :rules] * unit
     scaled[:, :, 0] += level
     model = Ensemble(
-        knots=knots,
+        knots=data.knots,
         rises=members.rises,
         origins=members.origins,
         effects=members.effects * unit,
@@ -165,15 +164,15 @@ def _one(
     dtype, words = data.x.dtype, fold_in(seed, number)
     rules, decay, rate = (jnp.array(each, dtype)[size] for each in (_RULES, _DECAYS, _RATES))
     held = fold + _FOLDS * np.arange(min(_MOST_HELD, -(-len(data.x) // _FOLDS)), dtype=np.int32)
-    counted = jnp.where(held < data.count, data.weights[held], 0)
-    first = _first(data, Random(words, dtype).integers(data.count, (max(_RULES),)))
+    counted = jnp.where(held < data.size, data.weights[held], 0)
+    first = _first(data, Random(words, dtype).integers(data.size, (max(_RULES),)))
     adam, last = optax.scale_by_adam(dtype.type(0.9), dtype.type(0.99), 1e-7), data.marks[-1]
 
     def residuals(free: _Free, rows: Array) -> Array:
         return data.y[rows] - _member(data, free, rules)(ramps_of(data.knots, data.x[rows])).T
 
     def loss(free: _Free, rows: Array) -> Array:
-        own = (rows % _FOLDS == fold) & (rows <= held[-1]) & (data.count >= 2 * _FOLDS)
+        own = (rows % _FOLDS == fold) & (rows <= held[-1]) & (data.size >= 2 * _FOLDS)
         errors = jnp.sum(residuals(free, rows) ** 2, axis=1) * jnp.where(own, 0, data.weights[rows])
         shrunk = free.slopes, free.effects, free.stretches
         return jnp.mean(errors) + decay * sum(jnp.sum(each**2) for each in shrunk)
@@ -182,7 +181,7 @@ def _one(
         (free, memory, mean), count = carry, (number + 1).astype(dtype)
         draws = Random(step_key(words, number, "hash"), dtype)
         change, memory = adam.update(
-            jax.grad(loss)(free, draws.integers(data.count, (_BATCH,))), memory
+            jax.grad(loss)(free, draws.integers(data.size, (_BATCH,))), memory
         )
         length = rate * jnp.minimum(1, count / 50) * jnp.minimum(1, 3.03 - 3 * count / last)
         free = jax.tree.map(lambda a, b: a - length * b, free, change)
