@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Without bytecode, every subprocess of the tests would compile JAX's sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench docs notebooks
+.PHONY: demo test test-all lint bench docs notebooks
 
 demo: $(VENV)/installed-base
 	$(BIN)/jaxgde study examples/compare.toml --out results/compare
@@ -14,6 +14,9 @@ demo: $(VENV)/installed-base
 test: lint
 	JAXGDE_TEST_AS_USER=1 $(BIN)/pytest -q -n auto
 	$(BIN)/pytest -q -n auto
+
+test-all:
+	JAXGDE_TEST_ALL=1 $(MAKE) test
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -35,7 +35,10 @@ SERIES = {
         ("forecast", "woolyrnq", 4),
     ],
     "report": [
-        *[("datasets", name, 12) for name in ("AirPassengers", "co2", "nottem", "UKDriverDeaths")],
+        *[
+            ("datasets", name, 12)
+            for name in ("AirPassengers", "USAccDeaths", "nottem", "UKDriverDeaths")
+        ],
         *[("datasets", name, 4) for name in ("UKgas", "JohnsonJohnson")],
         *[("datasets", name, 1) for name in ("Nile", "LakeHuron", "lynx", "WWWusage")],
     ],

@@ -3,6 +3,8 @@ import os
 
 # `make test` runs the tests marked `as_user` a second time, with JAX as it comes: float32, no flags.
 AS_USER = os.environ.get("JAXGDE_TEST_AS_USER") == "1"
+# `make test-all` adds the tests marked `thorough`, which repeat others on more cases.
+THOROUGH = os.environ.get("JAXGDE_TEST_ALL") == "1"
 # LAPACK's threads only compete with pytest's workers, and compiling is most of the suite's time.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -20,6 +22,8 @@ gc.set_threshold(50_000)  # tracing makes many short-lived objects
 
 def pytest_collection_modifyitems(items):
     def wanted(item):
+        if item.get_closest_marker("thorough") and not THOROUGH:
+            return False
         mark = item.get_closest_marker("as_user")
         return mark is not None if AS_USER else mark is None or not mark.kwargs.get("only")
 

@@ -9,22 +9,40 @@ from jaxgde.runtime import accelerator_path
 DESCENTS = "adam", "lbfgs"
 
 
-def each(names):
+# One of each kind of loop. For the others, checks of the loop itself are `thorough`.
+KINDS = "gde", "lshade", "cma-es", "crs", "restarts", "lbfgs"
+
+
+def each(names, always=None):
     """Keep one algorithm's tests in one worker, where they share its programs."""
-    marked = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
-    return pytest.mark.parametrize("name", marked)
+
+    def marks(name):
+        rare = always is not None and name not in always
+        return [pytest.mark.xdist_group(name), *[pytest.mark.thorough] * rare]
+
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=marks(n)) for n in names])
 
 
-@pytest.mark.as_user
 @each(CASES)
 def test_in_thirty_dimensions(name):
     contract.check_in_the_loop(case(name, LARGE), LARGE)
 
 
 @pytest.mark.as_user(only=True)
-@each(CASES)
+@each(CASES, always=["gde", "lshade"])
+def test_in_thirty_dimensions_as_jax_comes(name):
+    contract.check_in_the_loop(case(name, LARGE), LARGE)
+
+
+@pytest.mark.as_user(only=True)
+@each(CASES, always=[*KINDS, "auto"])
 def test_in_three_dimensions(name):
     contract.check_in_the_loop(case(name, SMALL))
+
+
+@pytest.mark.as_user(only=True)
+@each(CASES, always=KINDS[:4])
+def test_when_traced(name):
     contract.check_when_traced(case(name, SMALL))
 
 
@@ -38,12 +56,12 @@ def test_the_program_for_accelerators(name):
     contract.check_for_accelerators(case(name, LARGE))
 
 
-@each(pins.NAMES)
+@each(pins.NAMES, always=CASES)
 def test_the_pinned_trajectory(name):
     pins.check(name)
 
 
-@each(CASES)
+@each(CASES, always=KINDS)
 def test_the_pinned_trajectory_on_the_accelerator_path(name):
     with accelerator_path(True):
         pins.check(name, runs=2)
