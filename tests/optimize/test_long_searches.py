@@ -25,7 +25,10 @@ def test_the_time_limit_gives_every_run_its_share():
 
 
 @pytest.mark.parametrize("runs", [None, 3])
-def test_ctrl_c_keeps_the_result_so_far(runs, monkeypatch):
+def test_ctrl_c_keeps_the_result_so_far(runs, monkeypatch, request):
+    # A shell starts background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     advance, main = jaxgde.runtime.stepper.Stepper.advance, threading.main_thread().ident
     calls = []
 
@@ -39,7 +42,7 @@ def test_ctrl_c_keeps_the_result_so_far(runs, monkeypatch):
 
     monkeypatch.setattr(jaxgde.runtime.stepper.Stepper, "advance", pressed_within)
     with pytest.raises(KeyboardInterrupt) as caught:
-        jaxgde.minimize(bowl, BOX, "de", runs=runs, generations=10**9)
+        jaxgde.minimize(bowl, BOX, "de", runs=runs, generations=10**7)
     best = caught.value.result.best()
     assert best.status == Status.INTERRUPTED and best.fun == pytest.approx(by_numpy(best.x))
 
