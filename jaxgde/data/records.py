@@ -9,7 +9,7 @@ import zipfile
 from collections import Counter
 from pathlib import Path
 
-from jaxgde.data.cells import looks_numeric
+from jaxgde.data.cells import looks_like_date, looks_numeric
 
 MAX_BYTES = 500_000_000
 _SEPARATORS = {"tab": "\t", ";": ";", "|": "|", ",": ",", "space": " "}
@@ -133,7 +133,10 @@ def _detect(lines: list[str]) -> str:
     def merit(separator: str) -> tuple[int, bool, int]:
         rows = [row for line in sample for _, row in _split([line], separator)]
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-        numbers = sum(looks_numeric(cell) for row in rows if len(row) == width for cell in row)
+        cells = [cell for row in rows if len(row) == width for cell in row]
+        # A date counts for its words, so that nothing is gained by splitting it at its spaces.
+        dates = sum(len(cell.split()) for cell in cells if " " in cell and looks_like_date(cell))
+        numbers = sum(map(looks_numeric, cells)) + dates
         return (
             (numbers if width > 1 or separator == "" else -1),
             width > 1,

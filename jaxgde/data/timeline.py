@@ -45,7 +45,8 @@ def series(table: Table, column: str | None, flatten: bool, notes: list[str]) ->
 
 
 def _in_order(table: Table, values: pd.Series, clock: str, notes: list[str]) -> pd.Series:
-    readings = [table.frame[clock]]
+    values = values[values.notna() | table.frame[clock].notna()]
+    readings = [table.frame[clock][values.index]]
     if table.kinds[clock] == "date":
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -54,9 +55,10 @@ def _in_order(table: Table, values: pd.Series, clock: str, notes: list[str]) -> 
                 for first in (False, True)
             )
             readings = [times for times in parsed if times.notna().all()]
+    iso = table.text[clock][values.index].str.match(r"\d{4}").all()
     # Of two readings of dates such as 1.2.2020 and 1.3.2020, the more regular is meant.
-    if len(readings) == 2 and not table.text[clock].str.match(r"\d{4}").all():
-        readings.sort(key=lambda t: t.diff().abs().max() / max(t.diff().abs().median(), _INSTANT))
+    if len(readings) == 2 and not iso:
+        readings.sort(key=_irregularity)
 
     def dated(times: pd.Series) -> pd.Series:
         if table.kinds[clock] == "date":
@@ -72,9 +74,13 @@ def _in_order(table: Table, values: pd.Series, clock: str, notes: list[str]) -> 
         if times.is_monotonic_decreasing:
             notes.append(f"Column {clock!r} runs backwards, so the rows are reversed.")
             return dated(times)[::-1]
-    iso = table.text[clock].str.match(r"\d{4}").all()
     if table.kinds[clock] == "date" and (len(readings) == 1 or (readings and iso)):
         notes.append(f"The rows are sorted by {clock!r}.")
         return dated(readings[0]).sort_index(kind="stable")
     notes.append(f"Column {clock!r} gives no clear order, so the rows are taken as they stand.")
     return values
+
+
+def _irregularity(times: pd.Series) -> float:
+    steps = times.diff().abs()
+    return 0 if times.dt.is_month_start.all() else steps.max() / max(steps.median(), _INSTANT)

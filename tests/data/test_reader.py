@@ -139,3 +139,12 @@ def test_series_run_oldest_first(tmp_path):
 def test_files_as_people_saved_them(name, shape):
     table = read_table(shared(f"data/as-saved/{name}"))
     assert table.frame.shape == shape and not table.doubts
+
+
+@pytest.mark.parametrize("form", ["%d %b %Y", "%Y-%m-%d %H:%M", "%m/%d/%Y", "%d.%m.%Y"])
+def test_dates_stay_whole_and_monthly(tmp_path, form):
+    dates = pd.date_range("2001-01-01", periods=11, freq="MS")
+    lines = [f"{date:{form}},{100 + k}" for k, date in enumerate(dates)]
+    (tmp_path / "s.csv").write_text("\n".join(["when,sales", ",-", *lines]))
+    found = series(read_table(tmp_path / "s.csv"), None, False, [])
+    assert found.tolist() == list(range(100, 111)) and list(found.index) == list(dates)
