@@ -1,9 +1,10 @@
 import gc
 import os
+from pathlib import Path
 
 # `make test` runs the tests marked `as_user` a second time, with JAX as it comes: float32, no flags.
 AS_USER = os.environ.get("JAXGDE_TEST_AS_USER") == "1"
-# `make test-all` adds the tests marked `thorough`, which repeat others on more cases.
+# `make test-all` adds the tests marked `thorough` or listed in thorough.txt.
 THOROUGH = os.environ.get("JAXGDE_TEST_ALL") == "1"
 # LAPACK's threads only compete with pytest's workers, and compiling is most of the suite's time.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,8 +22,12 @@ gc.set_threshold(50_000)  # tracing makes many short-lived objects
 
 
 def pytest_collection_modifyitems(items):
+    lines = Path(__file__).with_name("thorough.txt").read_text().splitlines()
+    slow = [line for line in lines if line and line[0] != "#"]
+
     def wanted(item):
-        if item.get_closest_marker("thorough") and not THOROUGH:
+        listed = any(part in item.nodeid for part in slow)
+        if (listed or item.get_closest_marker("thorough")) and not THOROUGH:
             return False
         mark = item.get_closest_marker("as_user")
         return mark is not None if AS_USER else mark is None or not mark.kwargs.get("only")

@@ -35,7 +35,7 @@ def test_in_thirty_dimensions_as_jax_comes(name):
 
 
 @pytest.mark.as_user(only=True)
-@each(CASES, always=[*KINDS, "auto"])
+@each(CASES, always=KINDS)
 def test_in_three_dimensions(name):
     contract.check_in_the_loop(case(name, SMALL))
 
@@ -46,12 +46,12 @@ def test_when_traced(name):
     contract.check_when_traced(case(name, SMALL))
 
 
-@each(name for name in CASES if name not in DESCENTS)
+@each([name for name in CASES if name not in DESCENTS], always=KINDS)
 def test_ask_and_tell(name):
     contract.check_ask_and_tell(case(name, LARGE), LARGE)
 
 
-@each(CASES)
+@each(CASES, always=[*KINDS, "adam"])
 def test_the_program_for_accelerators(name):
     contract.check_for_accelerators(case(name, LARGE))
 

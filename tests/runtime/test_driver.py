@@ -89,8 +89,8 @@ def test_the_budget_comes_from_the_device():
 def test_a_batch_is_halved_when_memory_runs_out(monkeypatch, batches, watched):
     advance, room = Stepper.advance, [3]
 
-    def limited(self, lanes, news, until):
-        lanes, news = advance(self, lanes, news, until)
+    def limited(self, *given):
+        lanes, news = advance(self, *given)
         if self.lanes > room[0] and np.max(news.step) > 20:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return lanes, news
@@ -122,9 +122,9 @@ def test_a_killed_batch_goes_on_from_its_last_save(tmp_path, monkeypatch, accele
         if len(saved) == 2:
             raise KeyboardInterrupt
 
-    def watched(self, lanes, news, until):
+    def watched(self, lanes, news, *rest):
         firsts.append(np.max(news.step))
-        return advance(self, lanes, news, until)
+        return advance(self, lanes, news, *rest)
 
     with accelerator_path(accelerator):
         whole = study().run(tmp_path / "whole")
