@@ -170,7 +170,7 @@ def test_the_cache_of_programs_is_bounded(monkeypatch):
 def test_tracing_errors_name_the_cause_and_the_remedy():
     series = pd.Series([1.0, 2.0, 3.0])
     for fun, args, message in [
-        (lambda x: (bowl(x), {"x": x}), (), r"\(loss, aux\).*\[0\]"),
+        (lambda x: (bowl(x), {"x": x}), (), r"\(loss, aux\).*has_aux=True"),
         (lambda x, data: jnp.sum((x - data) ** 2), (series,), "to_numpy"),
         (lambda x: jnp.dot(x, series), (), "to_numpy"),
         (lambda x: 1.0 if x[0] > 0 else 0.0, (), r"branches.*jax\.numpy\.where"),
