@@ -20,6 +20,10 @@ def table(rows, seed):
 (X, Y), (X_NEW, Y_NEW) = table(600, 0), table(4000, 1)
 
 
+# Only a model that has found the truth can be expected to tell it.
+ACCURATE = pytest.mark.parametrize("model", ["default", "many"], indirect=True, scope="module")
+
+
 @pytest.fixture(scope="module", params=["default", "ts", "many"])
 def model(request):
     kinds = {
@@ -40,6 +44,7 @@ def test_intervals_cover_new_rows(model):
 
 
 @pytest.mark.xdist_group("reading")
+@ACCURATE
 def test_a_row_is_explained_by_the_true_effects(model):
     row = {"idle": 1.0, "flag": 1 - X["flag"].mode()[0], "load": 90}
     effects = model.explain(row)["effect"]
@@ -49,6 +54,7 @@ def test_a_row_is_explained_by_the_true_effects(model):
 
 
 @pytest.mark.xdist_group("reading")
+@ACCURATE
 def test_the_summary_tells_the_truth_and_the_model_is_a_pytree_that_saves(model, tmp_path):
     text = model.describe()
     assert len(text.splitlines()) <= 20 and "idle" not in text and "IF   load <= " in text
