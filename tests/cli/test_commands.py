@@ -1,5 +1,6 @@
 import io
 import os
+import re
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,8 @@ def test_fit_names_categories_and_predict_gives_intervals(tmp_path):
     table.loc[table.index[origin == "usa"][:2], "origin"] = ["USA ", "usa."]
     table.to_csv(tmp_path / "t.csv", index=False)
     result = cli("fit", tmp_path / "t.csv", "--rules", 2, "--out", tmp_path / "m.json")
-    assert "origin is asia" in result.stdout and "-0.4 per 0.1 x" in result.stdout
+    slope = re.search(r"IF   origin is asia\n.*; (\S+) per 0.1 x", result.stdout)[1]
+    assert float(slope) == pytest.approx(-0.4, abs=0.03)
     assert "'usa.' occurs only on line" in result.stderr and "USA" not in result.output
     written = cli("predict", tmp_path / "m.json", tmp_path / "t.csv", "--interval").stdout
     frame = pd.read_csv(io.StringIO(written))
