@@ -48,6 +48,16 @@ def bench(name):
     return types.SimpleNamespace(**runpy.run_path(str(ROOT / "bench" / f"{name}.py")))
 
 
+def local_cluster(**options):
+    """A Dask cluster on free ports of the loopback address, with no dashboard."""
+    from distributed import LocalCluster
+
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(
+        host="127.0.0.1", dashboard_address=None, scheduler_kwargs=scheduler, **options
+    )
+
+
 def cli(*words, code=0):
     result = CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
     assert result.exit_code == code, result.output

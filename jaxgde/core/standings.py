@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgde.core.state import State
+from jaxgde_kernels.ranking import order
 
 #: How many points race at the end of a noisy search.
 RIVALS = 8
@@ -20,8 +21,8 @@ def ranked(state: State) -> tuple[Array, Array, Array]:
     lost = jnp.where(state.best_fitness < jnp.min(scores), state.best_fitness, jnp.inf)
     scores, rows = jnp.append(scores, lost), jnp.vstack([state.population, state.best_row])
     count = jnp.clip(jnp.sum(scores < jnp.inf, dtype=np.int32), 1, len(places))
-    order = lax.top_k(-scores, len(places))[1][jnp.minimum(places, count - 1)]
-    return rows[order], scores[order], count
+    chosen = order(scores)[jnp.minimum(places, count - 1)]
+    return rows[chosen], scores[chosen], count
 
 
 def middle(scores: Array) -> Array:

@@ -11,6 +11,9 @@ from jax import Array, lax
 from jaxgde.core.tree import choose
 from jaxgde.operators import descent
 
+#: The evaluations kept in hand for an optimiser's own line search: the longest of optax's defaults.
+LINE_SEARCH_STEPS = 20
+
 
 class Descent(NamedTuple):
     """The best point, its value and the evaluations used, after each of some numbers of steps."""
@@ -36,6 +39,7 @@ def descend(
     max_evals: Array | int = 2**30,
 ) -> Descent:
     """Step up to each of `marks` in turn, or until stuck. A value with its gradient counts once."""
+    room = LINE_SEARCH_STEPS if descent.searches_by_itself(optimizer) else 0
 
     def advance(carry: _Carry) -> _Carry:
         walk, best = carry
@@ -49,7 +53,7 @@ def descend(
     def up_to(carry: _Carry, mark: Array) -> tuple[_Carry, Descent]:
         def going(carry: _Carry) -> Array:
             walk, best = carry
-            return (walk.steps <= mark) & ~walk.stuck & (best.nfev < max_evals)
+            return (walk.steps <= mark) & ~walk.stuck & (best.nfev + room < max_evals)
 
         carry = lax.while_loop(going, advance, carry)
         return carry, carry[1]

@@ -171,8 +171,8 @@ def spread(
 @contextlib.contextmanager
 def interrupt_deferred() -> Iterator[None]:
     """Hold the first Ctrl-C back until the block has ended."""
-    usual = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+    is_main = threading.current_thread() is threading.main_thread()
+    if not (is_main and callable(usual := signal.getsignal(signal.SIGINT))):
         yield
         return
     pressed = []

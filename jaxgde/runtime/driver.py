@@ -1,6 +1,5 @@
 """Runs in batches, advanced in compiled chunks with Python in control between them."""
 
-import contextlib
 import dataclasses
 import math
 import threading
@@ -230,7 +229,7 @@ class Driver:
             prepared = stepper.prepared(news, until)
             started = started if on_host else time.perf_counter()  # it waited for the compiler
             # A chunk uses up its runs, so Ctrl-C must wait until their successors are stored.
-            with contextlib.nullcontext() if on_host else devices.interrupt_deferred():
+            with devices.interrupt_deferred():
                 batch.lanes, batch.news = lanes, news = stepper.advance(
                     lanes, news, until, prepared
                 )

@@ -119,7 +119,7 @@ class Stepper:
 
     def finish(self, lanes: Lanes) -> tuple[Result, dict[str, Numbers | None]]:
         """Return the results so far and the rest of the runs' log, in NumPy arrays."""
-        return jax.tree.map(np.array, self._finish(self._shared(False), lanes))
+        return jax.tree.map(np.asarray, self._finish(self._shared(False), lanes))
 
     def refine(self, function: Callable[..., Result], lanes: Lanes, *rest: PyTree) -> Result:
         """Compile and call `function(search, result, *rest)` for each run's result."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxgde
-from helpers import BOX, bowl
+from helpers import BOX, bowl, local_cluster
 from jaxgde import DE, HostObjective
 
 
@@ -35,10 +35,10 @@ def test_an_executor_or_a_dask_client_gives_the_same_runs(vectorized):
         host = HostObjective(lambda x: np.sum((x - 1) ** 2, axis=-1), vectorized, workers)
         return jaxgde.minimize(host, BOX, DE(pop_size=6), runs=2, generations=2).fun.tolist()
 
-    local = {"processes": False, "dashboard_address": None, "host": "127.0.0.1"}
     with (
         concurrent.futures.ThreadPoolExecutor(2) as pool,
-        Client(protocol="tcp", **local) as client,
+        local_cluster(processes=False, protocol="tcp://") as cluster,
+        Client(cluster) as client,
     ):
         assert run(1) == run(pool) == run(client)
 

@@ -9,6 +9,7 @@ import jax
 import pandas as pd
 import pytest
 
+from helpers import local_cluster
 from jaxgde import Study
 from jaxgde.study import cluster
 from jaxgde.study.store import Store
@@ -42,14 +43,9 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_runs_of_one_process(tmp_pa
     (tmp_path / "mine.py").write_text(MINE)
     (tmp_path / "helper_of_mine.py").write_text("def bump(x):\n    return abs(x - 1)\n")
     monkeypatch.setattr(sys, "path", list(sys.path))
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
     # The workers start before the user's folder is on the path, so they cannot import from it.
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        local_cluster(n_workers=2, threads_per_worker=1) as workers,
         distributed.Client(workers) as client,
     ):
         problem = {"function": "mine.py:loss", "bounds": [-3, 3], "dim": 4}

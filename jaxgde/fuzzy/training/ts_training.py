@@ -110,7 +110,7 @@ class Builder:
         model = model.replace(sets=np.asarray(_repaired(model, model.sets)))
         used, rules = np.r_[True, inputs], model.n_rules
         design = (
-            np.asarray(_strengths(model, self.x))[:, :, None]
+            model.shares(self.x)[:, :, None]
             * expand("linear", self.x)[:, None, used]
         )
         design = design.reshape(len(self.x), -1).astype(float)
@@ -186,4 +186,3 @@ class Builder:
 
 
 _repaired, _from_vector = jax.jit(repaired), jax.jit(from_vector)
-_strengths = jax.jit(TakagiSugeno.strengths)
