@@ -102,7 +102,7 @@ class Auto(Algorithm):
     _constrained: bool = static(default=False)
     _loop: int | None = static(default=None)  # known within a compiled stage
 
-    revision: ClassVar = 1
+    revision: ClassVar = 2
     allowed: ClassVar = {
         **GroupedLSHADE.allowed,
         **dict.fromkeys(["local_share", "wide_share", "final_share"], (0, 1)),
@@ -244,7 +244,8 @@ class Auto(Algorithm):
             kept = (old.phase == NEAR) | (mixes & rng.chance(_KEPT, state.best_row.shape))
             start = jnp.where(kept, state.best_row, trials[argmin(fitness)])
             inner, wide = state.within("gaussian"), old.phase == WIDE
-            new = self.sampling.learn(inner, trials, fitness, notes[1], start, wide)
+            hurried = self._costs(state).short
+            new = self.sampling.learn(inner, trials, fitness, notes[1], start, wide, hurried)
             most = jnp.where(new.memory.longest_step < _SETTLED, self._middle_size, self.capacity)
             most = jnp.where(old.phase == LOCAL, self._local_size(state.space.dim), most)
             size = jnp.minimum(state.size, most.astype(np.int32))

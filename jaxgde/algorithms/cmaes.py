@@ -106,6 +106,7 @@ class CMAES(Algorithm):
         steps: Array,
         start: Array,
         wide: Array | bool,
+        hurried: Array | bool = False,
     ) -> State:
         """Adapt the Gaussian. At first it goes to `start` or, if `wide`, to the sample's weighted mean."""
         space, (weights, against) = state.space, rank_weights(fitness, state.size)
@@ -113,7 +114,8 @@ class CMAES(Algorithm):
         offset = jnp.where(wide, matmul(weights, trials), start) - space.lower
         unit = (offset / jnp.where(span > 0, span, 1))[: space.dim]
         placed = state.memory.replace(mean=jnp.where(wide, unit, unfolded(unit)))
-        new = choose(state.starting, placed, state.memory.adapted(steps, weights, against))
+        adapted = state.memory.adapted(steps, weights, against, hurried)
+        new = choose(state.starting, placed, adapted)
         return state.replace(population=trials, fitness=fitness, memory=new)
 
     def paths(self, state: State) -> dict[str, Array]:

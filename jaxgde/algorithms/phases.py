@@ -12,6 +12,9 @@ from jaxgde_kernels.ranking import argmin
 # Grouped L-SHADE; CMA-ES near the best point, wide, and small from anywhere; and L-SRTDE.
 EVOLVE, NEAR, WIDE, LOCAL, FINAL = range(5)
 _PROBE_PER_VARIABLE = 600
+# With fewer evaluations per variable, none may be left for a second CMA-ES to converge in. So the
+# first gets twice as many, and all of them hurry.
+_SHORT_PER_VARIABLE = 5000
 # Evaluations per squared number of variables: for each DE, and for trying every kind.
 _EVOLVE_COST, _FINAL_COST, _AMPLE = 250, 400, 500
 _LEAST_FINAL_SHARE = 0.2
@@ -29,6 +32,7 @@ class Costs(NamedTuple):
     evolve: Array
     final: Array
     ample: Array  # whether there is enough to try every kind
+    short: Array
 
 
 def costs(state: State, capacity: int, effort: float, share: float, final_share: float) -> Costs:
@@ -37,12 +41,14 @@ def costs(state: State, capacity: int, effort: float, share: float, final_share:
     by_generations = (budget.generations.astype(dtype) + 1) * (capacity / 4)
     evaluations = jnp.minimum(budget.evaluations.astype(dtype), by_generations)
     square = max(dim, 10) * dim / evaluations
+    short = evaluations < _SHORT_PER_VARIABLE * dim
     return Costs(
         evaluations,
-        probe=_PROBE_PER_VARIABLE * dim / evaluations,
+        probe=jnp.where(short, 2, 1) * _PROBE_PER_VARIABLE * dim / evaluations,
         evolve=effort * jnp.minimum(share, _EVOLVE_COST * square),
         final=jnp.minimum(final_share, jnp.maximum(_FINAL_COST * square, _LEAST_FINAL_SHARE)),
         ample=_AMPLE * square <= 1,
+        short=short,
     )
 
 

@@ -14,6 +14,7 @@ from jaxgde_kernels.ranking import ranks
 
 # Mirrored steps partly cancel, which at the usual pace would shrink the step size too early.
 _MIRRORED_DAMPING = 1.5
+_HASTE = 1.5
 _LONGEST_STEP = 0.5
 _EDGE = 0.05
 
@@ -64,19 +65,25 @@ class Gaussian(Node):
             return half
         return jnp.stack([half, -half], axis=1).reshape(-1, len(self.mean))[:count]
 
-    def adapted(self, steps: Array, weights: Array, against: Array) -> "Gaussian":
-        """Follow the steps by `weights`, and grow narrower along them by `against`."""
+    def adapted(
+        self, steps: Array, weights: Array, against: Array, hurried: Array | bool = False
+    ) -> "Gaussian":
+        """Follow the steps by `weights`, and grow narrower along them by `against`.
+
+        A `hurried` Gaussian learns its size and shape faster, and so is likelier to settle too early.
+        """
         n, mass = len(self.mean), 1 / jnp.sum(weights * weights)
         c_sigma, c_path = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
         c_one = 2 / ((n + 1.3) ** 2 + mass)
         c_mu = 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass)
         if self.axes is None:  # with fewer numbers to learn, it can go faster (Ros and Hansen 2008)
             c_one, c_mu = c_one * (n + 2) / 3, c_mu * (n + 2) / 3
-        c_mu = jnp.minimum(1 - c_one, c_mu)
+        c_mu = jnp.minimum(1 - c_one, jnp.where(hurried, _HASTE * c_mu, c_mu))
         # The second bound keeps the covariance positive definite.
         c_against = jnp.minimum(c_one + c_mu, (1 - c_one - c_mu) / n)
         damping = 1 + c_sigma + 2 * jnp.maximum(jnp.sqrt(jnp.abs(mass - 1) / (n + 1)) - 1, 0)
-        damping *= _MIRRORED_DAMPING if self.mirrored else 1
+        if self.mirrored:
+            damping = jnp.where(hurried, damping, _MIRRORED_DAMPING * damping)
         shift = matmul(weights, steps)
         whitened = self._from_axes(self._on_axes(shift) / self.lengths)
         push = jnp.sqrt(c_sigma * (2 - c_sigma) * mass)
