@@ -18,7 +18,7 @@ from jaxgde.operators.gaussian import Gaussian, folded, rank_weights, unfolded
 from jaxgde.operators.stalling import Stall
 from jaxgde_kernels.linear import matmul
 from jaxgde_kernels.random import Random
-from jaxgde_kernels.ranking import argmin
+from jaxgde_kernels.ranking import argmin, ranks
 
 #: Above this many variables, a full covariance costs more than it is likely to gain.
 MOST_FULL_DIM = 200
@@ -109,7 +109,12 @@ class CMAES(Algorithm):
         hurried: Array | bool = False,
     ) -> State:
         """Adapt the Gaussian. At first it goes to `start` or, if `wide`, to the sample's weighted mean."""
-        space, (weights, against) = state.space, rank_weights(fitness, state.size)
+        merit = fitness
+        if hurried is not False:
+            merit = jnp.where(
+                hurried & ~state.starting, _inside_first(state, fitness, steps), merit
+            )
+        space, (weights, against) = state.space, rank_weights(merit, state.size)
         span = space.upper - space.lower
         offset = jnp.where(wide, matmul(weights, trials), start) - space.lower
         unit = (offset / jnp.where(span > 0, span, 1))[: space.dim]
@@ -183,6 +188,17 @@ class IPOPCMAES(CMAES):
 def patience(state: State) -> Array | int:
     """Return the generations without a gain after which a Gaussian has stalled."""
     return 40 + round(30 * min(state.space.dim, 1000) ** 1.5) // state.size
+
+
+def _inside_first(state: State, fitness: Array, steps: Array) -> Array:
+    """Rank the samples, and set those from outside the box back by a third of the field.
+
+    A valley bends where it is folded, so a mean that drifts over an edge must learn it again.
+    """
+    free = state.memory.mean[None] + state.memory.sigma * steps
+    outside = jnp.any(jnp.abs(free - 0.5) > 0.5, axis=1)
+    places = 3 * ranks(fitness) + jnp.where(outside, state.size, 0)
+    return jnp.where(fitness < jnp.inf, places.astype(fitness.dtype), jnp.inf)
 
 
 def _decomposed(state: State) -> State:
