@@ -41,3 +41,5 @@ if __name__ == "__main__":
         )
     for name in ("rastrigin", "ackley", "griewank"):
         print(f"DEGL on {name}: {ours(name, jaxgde.DEGL(pop_size=300), max_evals=500_000)}")
+    axial = jaxgde.DEGL(pop_size=300, CR=0.1)
+    print(f"DEGL with CR=0.1 on rastrigin: {ours('rastrigin', axial, max_evals=500_000)}")

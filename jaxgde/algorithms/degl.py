@@ -13,7 +13,7 @@ from jaxgde.core.types import PyTree
 from jaxgde.operators.bounds import repair
 from jaxgde.operators.crossover import cross
 from jaxgde.operators.mutation import donors, move
-from jaxgde.operators.selection import gains, select
+from jaxgde.operators.selection import select, survives
 from jaxgde_kernels.donors import distinct
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import Random
@@ -37,6 +37,7 @@ class DEGL(Algorithm):
     CR: float = 0.9
     neighbourhood: float = static(default=0.1)
 
+    revision: ClassVar = 1
     allowed: ClassVar = {"F": (0, 2), "CR": (0, 1), "neighbourhood": (0, 1)}
 
     def prepare(self, state: State) -> State:
@@ -62,7 +63,7 @@ class DEGL(Algorithm):
         return repair("resample", state, rng, trials), tried
 
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
-        weights = jnp.where(gains(state, fitness) > 0, notes, state.members)
+        weights = jnp.where(survives(state, fitness), notes, state.members)
         return select(state, trials, fitness).replace(members=weights)
 
     def paths(self, state: State) -> dict[str, Array]:

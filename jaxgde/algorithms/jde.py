@@ -9,7 +9,7 @@ from jaxgde.algorithms.de import DE
 from jaxgde.core.state import State
 from jaxgde.core.tree import choose
 from jaxgde.core.types import PyTree
-from jaxgde.operators.selection import gains, select
+from jaxgde.operators.selection import select, survives
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import Random
 
@@ -25,6 +25,7 @@ class JDE(DE):
 
     tau: float = 0.1
 
+    revision: ClassVar = 1
     allowed: ClassVar = {**DE.allowed, "tau": (0, 1), "updating": ["deferred"], "dither": (0, 0)}
 
     def prepare(self, state: State) -> State:
@@ -40,7 +41,7 @@ class JDE(DE):
         return self.make_trials(state, rng, *tried), tried
 
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
-        kept = choose(gains(state, fitness) > 0, notes, state.members)
+        kept = choose(survives(state, fitness), notes, state.members)
         return select(state, trials, fitness).replace(members=kept)
 
     def paths(self, state: State) -> dict[str, Array]:

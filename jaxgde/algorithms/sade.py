@@ -13,7 +13,7 @@ from jaxgde.core.types import PyTree
 from jaxgde.operators.bounds import repair
 from jaxgde.operators.crossover import cross
 from jaxgde.operators.mutation import donors, move
-from jaxgde.operators.selection import gains, select
+from jaxgde.operators.selection import select, survives
 from jaxgde.operators.success_history import gaussian_rate
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import Random
@@ -42,6 +42,7 @@ class SaDE(Algorithm):
 
     period: int = static(default=50)
 
+    revision: ClassVar = 1
     allowed: ClassVar = {"period": range(1, 10_001)}
 
     def min_size(self, dim: int) -> int:
@@ -72,7 +73,7 @@ class SaDE(Algorithm):
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
         (kind, CR), old = notes, state.memory
         bins = jnp.minimum((CR * _BINS).astype(np.int32), _BINS - 1)
-        won, tried = gains(state, fitness) > 0, ~state.starting
+        won, tried = survives(state, fitness), ~state.starting
         counts = jnp.zeros_like(old.totals).at[kind, bins].add(won.astype(CR.dtype))
         counts = counts.at[kind, _BINS].add(tried.astype(CR.dtype))
         slot = state.age % self.period

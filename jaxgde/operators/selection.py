@@ -14,6 +14,12 @@ def gains(state: State, fitness: Array) -> Array:
     )
 
 
+def survives(state: State, fitness: Array) -> Array:
+    """Tell which trials replace a finite parent. Unlike a gain, this includes a tie."""
+    old = state.at_rows(state.fitness)
+    return (fitness <= old) & (old < jnp.inf)
+
+
 def select(state: State, trials: Array, fitness: Array) -> State:
     """Let each trial replace its parent unless it is worse."""
     if state.one_by_one:

@@ -65,6 +65,14 @@ def path(name, key, problem=SPHERE, **options):
     return result.paths[key] if key else result
 
 
+@pytest.mark.parametrize(("name", "published"), [("jde", 1.4e-15), ("sade", 7.4e-11)])
+def test_settings_that_tie_are_kept_so_a_largest_coordinate_falls(name, published):
+    problem = jaxgde.problems.get("schwefel-2.21", 30)
+    algorithm = jaxgde.algorithms.get(name, pop_size=100)
+    result = minimize(problem, algorithm=algorithm, runs=3, generations=5000)
+    assert np.median(result.fun) < 10 * published
+
+
 def test_the_one_fifth_rule_moves_the_group_size_both_ways():
     assert path("dynamic-gde", "group_size").max() > 0.6
     assert path("dynamic-gde", "group_size", RASTRIGIN).min() < 0.4

@@ -109,10 +109,7 @@ class Builder:
         model = tidy(model)
         model = model.replace(sets=np.asarray(_repaired(model, model.sets)))
         used, rules = np.r_[True, inputs], model.n_rules
-        design = (
-            model.shares(self.x)[:, :, None]
-            * expand("linear", self.x)[:, None, used]
-        )
+        design = model.shares(self.x)[:, :, None] * expand("linear", self.x)[:, None, used]
         design = design.reshape(len(self.x), -1).astype(float)
         penalty = np.kron(
             _RIDGE * (np.eye(rules) - 1 / rules) + 1e-8 * np.eye(rules), np.eye(used.sum())
