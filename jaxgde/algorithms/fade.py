@@ -11,7 +11,7 @@ from jaxgde.core.tree import static
 from jaxgde.core.types import PyTree
 from jaxgde.operators.mamdani import Mamdani, Variable
 from jaxgde.operators.selection import gains, select
-from jaxgde_kernels.fusion import sums
+from jaxgde_kernels.fusion import sums_with_rows
 from jaxgde_kernels.random import Random
 
 # Small, medium and big are 0, 1 and 2. The output is as big as the bigger input.
@@ -61,10 +61,8 @@ class FADE(DE):
         return self.make_trials(state, rng, **state.memory), None
 
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
-        moves = jnp.sum(jnp.square(trials - state.population), axis=1)
-        squares = sums(
-            jnp.where(fitness <= state.fitness, moves, 0), jnp.square(gains(state, fitness))
-        )
+        moves, won = jnp.square(trials - state.population), fitness <= state.fitness
+        squares = sums_with_rows(moves, won, jnp.square(gains(state, fitness)))
         changes = [jnp.minimum(jnp.sqrt(total / self.capacity), 100) for total in squares]
         pressed = [1 - (1 + change) * jnp.exp(-change) for change in changes]
         memory = dict(state.memory)

@@ -112,6 +112,15 @@ def sums(*vectors: Array) -> tuple[Array, ...]:
     return _reduce(lax.add, 0, vectors)
 
 
+def sums_with_rows(matrix: Array, marked: Array, *vectors: Array) -> tuple[Array, ...]:
+    """Like `sums`, with the total of a matrix's marked rows first."""
+    if on_accelerator() or for_one_kernel.value:
+        return sums(jnp.where(marked, jnp.sum(matrix, axis=1), 0), *vectors)
+    # As a kernel of its own, a sum is vectorised only down the columns.
+    columns = fence(jnp.sum(jnp.where(fence(marked)[:, None], matrix, 0), axis=0))
+    return jnp.sum(columns), *sums(*vectors)
+
+
 def maxima(*vectors: Array) -> tuple[Array, ...]:
     """Like `sums`, for the largest entries of vectors that are not negative."""
     return _reduce(lambda a, b: lax.select(a > b, a, b), 0, vectors)

@@ -8,7 +8,7 @@ from helpers import random
 from jaxgde.runtime.programs import program
 from jaxgde_kernels import ranking, trial, trig
 from jaxgde_kernels.donors import distinct
-from jaxgde_kernels.fusion import for_one_kernel, maxima, sum_of, sums
+from jaxgde_kernels.fusion import for_one_kernel, maxima, sum_of, sums, sums_with_rows
 
 
 @pytest.mark.parametrize("step_numbers", [0, np.inf], ids=["one kernel", "many kernels"])
@@ -32,6 +32,15 @@ def test_ranking_matches_a_stable_sort(size, dtype, step_numbers):
         expected = order, ranks, ranks < count, np.searchsorted(values[order], values)
         for ours, plain in zip(found, expected, strict=True):
             np.testing.assert_array_equal(ours, plain)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_only_marked_rows_are_summed(single):
+    matrix = np.random.default_rng(0).normal(size=(30, 8))
+    marked = matrix[:, 0] > 0
+    with for_one_kernel(single):
+        found = sums_with_rows(jnp.asarray(matrix), jnp.asarray(marked), jnp.asarray(matrix[:, 1]))
+    np.testing.assert_allclose(found, [matrix[marked].sum(), matrix[:, 1].sum()])
 
 
 @pytest.mark.parametrize("single", [False, True])
