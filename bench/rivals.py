@@ -27,6 +27,35 @@ def pygmo_jde(name: str, seed: int) -> float:
     )
 
 
+def numpy_degl_on_rastrigin(seed: int, size: int = 300, radius: int = 15, F: float = 0.8) -> float:
+    """DEGL with self-adaptive weights, one trial at a time."""
+
+    def rastrigin(x: np.ndarray) -> np.ndarray:
+        return (x * x - 10 * np.cos(2 * np.pi * x) + 10).sum(-1)
+
+    rng, rows = np.random.default_rng(seed), np.arange(size)
+    x = rng.uniform(-5.12, 5.12, (size, 30))
+    values, w = rastrigin(x), rng.uniform(0.05, 0.95, size)
+    ring = (rows[:, None] + np.arange(-radius, radius + 1)) % size
+    neighbours = np.delete(ring, radius, axis=1)
+    for _ in range(500_000 // size - 1):
+        p, q = neighbours[rows, rng.random(neighbours.shape).argsort(1)[:, :2].T]
+        a, b = rng.integers(1, size, size), rng.integers(1, size - 1, size)
+        a, b = (rows + a) % size, (rows + b + (b >= a)) % size
+        crossed = rng.random(x.shape) < 0.9
+        crossed[rows, rng.integers(30, size=size)] = True
+        spare = rng.uniform(-5.12, 5.12, x.shape)
+        for i in rows:
+            best, near = values.argmin(), ring[i, values[ring[i]].argmin()]
+            tried = min(0.95, max(0.05, w[i] + F * (w[best] - w[i] + w[a[i]] - w[b[i]])))
+            wide, local = x[best] - x[i] + x[a[i]] - x[b[i]], x[near] - x[i] + x[p[i]] - x[q[i]]
+            trial = np.where(crossed[i], x[i] + F * (tried * wide + (1 - tried) * local), x[i])
+            trial = np.where(abs(trial) > 5.12, spare[i], trial)
+            if (value := rastrigin(trial)) <= values[i]:
+                x[i], values[i], w[i] = trial, value, tried
+    return values.min()
+
+
 def ours(name: str, algorithm: jaxgde.Algorithm, **budget: int) -> str:
     problem = jaxgde.problems.get(name, 30)
     values = jaxgde.minimize(problem, algorithm=algorithm, runs=RUNS, dtype="float64", **budget).fun
@@ -41,5 +70,5 @@ if __name__ == "__main__":
         )
     for name in ("rastrigin", "ackley", "griewank"):
         print(f"DEGL on {name}: {ours(name, jaxgde.DEGL(pop_size=300), max_evals=500_000)}")
-    axial = jaxgde.DEGL(pop_size=300, CR=0.1)
-    print(f"DEGL with CR=0.1 on rastrigin: {ours('rastrigin', axial, max_evals=500_000)}")
+    plain = [numpy_degl_on_rastrigin(seed) for seed in range(3)]
+    print(f"DEGL in NumPy, with immediate selection, on rastrigin: {np.round(plain, 1)}")
