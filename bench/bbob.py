@@ -176,7 +176,7 @@ def _job(job: Any) -> float:
 
 
 def parity(functions: list[int], instances: range, dim: int, workers: int) -> None:
-    from jaxgde.study.statistics import rank_sum
+    from jaxgde.study.analysis.statistics import rank_sum
 
     for name, (theirs, size) in PARITY.items():
         ours = f"{name} pop_size={size} repair='resample'"

@@ -4,7 +4,10 @@ Names are imported on first use, so that the command line can answer before JAX 
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from jaxgde._compat.modules import MovedModules
 
 if TYPE_CHECKING:
     from jaxgde import algorithms, data, fuzzy, operators, problems, study
@@ -38,37 +41,40 @@ if TYPE_CHECKING:
     from jaxgde.core.result import Result, Status
     from jaxgde.core.schedule import Refresh, Schedule
     from jaxgde.core.space import Box
+    from jaxgde.core.space.variables import Choice, Integer, Real
     from jaxgde.core.state import State
     from jaxgde.core.tree import static
-    from jaxgde.core.variables import Choice, Integer, Real
-    from jaxgde.optimize.host import HostObjective
-    from jaxgde.optimize.minimize import minimize, solve
-    from jaxgde.optimize.scipy_front import differential_evolution
+    from jaxgde.objectives.host import HostObjective
+    from jaxgde.optimize.minimize import minimize
+    from jaxgde.optimize.scipy.front import differential_evolution
+    from jaxgde.optimize.solve import solve
     from jaxgde.problems import Problem
     from jaxgde.study import Study
     from jaxgde_kernels.random import Random
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+sys.meta_path.append(MovedModules())
 
 _SUBPACKAGES = ["algorithms", "data", "fuzzy", "operators", "problems", "study"]
 _HOMES = {
     "Algorithm": "core.algorithm",
     "Box": "core.space",
-    "Choice": "core.variables",
-    "HostObjective": "optimize.host",
-    "Integer": "core.variables",
+    "Choice": "core.space.variables",
+    "HostObjective": "objectives.host",
+    "Integer": "core.space.variables",
     "Problem": "problems",
     "Random": "core.algorithm",
-    "Real": "core.variables",
+    "Real": "core.space.variables",
     "Refresh": "core.schedule",
     "Result": "core.result",
     "Schedule": "core.schedule",
     "State": "core.state",
     "Status": "core.result",
     "Study": "study",
-    "differential_evolution": "optimize.scipy_front",
+    "differential_evolution": "optimize.scipy.front",
     "minimize": "optimize.minimize",
-    "solve": "optimize.minimize",
+    "solve": "optimize.solve",
     "static": "core.tree",
 }
 __all__ = [

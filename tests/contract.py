@@ -11,7 +11,8 @@ import jaxgde
 from jaxgde import algorithms
 from jaxgde.core.history import HISTORY_POINTS
 from jaxgde.optimize.setup import make_search
-from jaxgde.runtime import jaxprs, tuning
+from jaxgde.runtime import jaxprs
+from jaxgde.runtime import xla_options as tuning
 
 # The classic schemes differ only in operators that have tests of their own; two stand for all.
 CASES = {name: (name, {}) for name in algorithms.names() if not name.startswith("de/")} | {

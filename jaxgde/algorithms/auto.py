@@ -5,15 +5,17 @@ import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgde.algorithms import phases
+from jaxgde.algorithms.auto_parts import Sampling, Shrinking
 from jaxgde.algorithms.cmaes import CMAES, MOST_FULL_DIM, patience
 from jaxgde.algorithms.grouped_lshade import GroupedLSHADE
 from jaxgde.algorithms.lsrtde import LSRTDE
-from jaxgde.algorithms.phases import LOCAL, NEAR, WIDE
+from jaxgde.algorithms.phases import LOCAL, NEAR
 from jaxgde.algorithms.restarts import Restarts
 from jaxgde.algorithms.shade import LSHADE
 from jaxgde.core.algorithm import Algorithm
@@ -21,9 +23,11 @@ from jaxgde.core.schedule import Refresh, Schedule, Stage
 from jaxgde.core.space import Space
 from jaxgde.core.state import State
 from jaxgde.core.tree import choose, is_traced, static
-from jaxgde.core.types import Judge, Limit, Numbers, PyTree
+from jaxgde.core.types import Limit, Numbers, PyTree
 from jaxgde.operators.gaussian import Gaussian
 from jaxgde.operators.stalling import margin
+from jaxgde.ranking.noisy import for_noise
+from jaxgde.ranking.rescoring import Rescore, rescored
 from jaxgde_kernels.fusion import branch
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import argmin
@@ -39,12 +43,8 @@ _TOL = 1e-13
 _CONSTRAINED_EFFORT = 3.4
 # These size a DE's population: its evaluations over its members times the variables.
 _EVOLVE_PER_NUMBER, _FINAL_PER_NUMBER = 35, 16
-# This share of the small searches start with some of the best point's coordinates, each by this chance.
-_MIXING, _KEPT = 0.7, 0.6
 # A phase ends when it trails the best so far by this many times its recent variation.
 _HOPELESS = 30
-# A wide phase has chosen its basin, and can go on smaller, when its steps are this share of the box.
-_SETTLED = 1e-2
 
 
 class _Memory(NamedTuple):
@@ -129,7 +129,7 @@ class Auto(Algorithm):
 
     def for_noise(self, max_evals: Limit, dim: int) -> Algorithm:
         sampling = self.sampling.replace(pop_size=self.pop_size, random=self.random)
-        return sampling.for_noise(max_evals, dim)
+        return for_noise(sampling, max_evals, dim)
 
     def loop_schedule(self) -> Schedule:
         return Schedule(
@@ -208,55 +208,27 @@ class Auto(Algorithm):
         return final.replace(memory=memory, live=size, epoch=epoch)
 
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
-        values, rows = state.fitness, state.rows
-        blank = [(values, values), state.population[:, : state.space.dim], (rows, rows, values)]
+        parts = self._parts(state)
 
-        def of(
-            loop: int, way: Callable[[State, Random], PyTree], field: str
-        ) -> tuple[Array, PyTree]:
-            trials, notes = way(state.within(field), rng)
-            return trials, [*blank[:loop], notes, *blank[loop + 1 :]]
+        def propose(field: str, rng: Random) -> tuple[Array, PyTree]:
+            trials, notes = parts[field].propose(state.within(field), rng)
+            return trials, blanks | {field: notes}
 
-        sample = functools.partial(self.sampling.sample, wide=state.memory.phase == WIDE)
-        parts: tuple[tuple[Callable[[State, Random], PyTree], str], ...]
-        parts = (
-            (self.evolution.propose, "evolution"),
-            (sample, "gaussian"),
-            (self.final.propose, "final"),
-        )
-        return self._in_loop(state, *(functools.partial(of, k, *p) for k, p in enumerate(parts)))
+        # Branches must return the same structure, so each needs blank notes for the others.
+        blanks: dict[str, PyTree] = {}
+        for field in parts if self._loop is None else ():
+            shapes = jax.eval_shape(functools.partial(propose, field, state.random("propose")))
+            blanks[field] = jax.tree.map(jnp.zeros_like, shapes[1][field])
+        return self._in_loop(state, *(functools.partial(propose, field, rng) for field in parts))
 
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
-        old = state.memory
+        old, parts = state.memory, self._parts(state)
 
-        def shrunk(last: Array) -> Array:
-            size = jnp.round(old.first_size + (last - old.first_size) * state.progress)
-            return jnp.minimum(size.astype(np.int32), state.size)
+        def update(field: str) -> State:
+            new = parts[field].update(state.within(field), trials, fitness, notes[field])
+            return new.replace(memory=old._replace(**{field: new.memory}))
 
-        def evolve() -> State:
-            size = shrunk(jnp.maximum(self.final_size, old.first_size // 5))
-            new = self.evolution.survive(state.within("evolution"), trials, fitness, notes[0], size)
-            return new.replace(memory=old._replace(evolution=new.memory))
-
-        def adapt() -> State:
-            rng = state.random("update")
-            mixes = (old.phase == LOCAL) & (state.born > 0) & (rng.uniform(()) < _MIXING)
-            kept = (old.phase == NEAR) | (mixes & rng.chance(_KEPT, state.best_row.shape))
-            start = jnp.where(kept, state.best_row, trials[argmin(fitness)])
-            inner, wide = state.within("gaussian"), old.phase == WIDE
-            hurried = self._costs(state).short
-            new = self.sampling.learn(inner, trials, fitness, notes[1], start, wide, hurried)
-            most = jnp.where(new.memory.longest_step < _SETTLED, self._middle_size, self.capacity)
-            most = jnp.where(old.phase == LOCAL, self._local_size(state.space.dim), most)
-            size = jnp.minimum(state.size, most.astype(np.int32))
-            return new.replace(memory=old._replace(gaussian=new.memory), live=size)
-
-        def finish() -> State:
-            size = shrunk(jnp.maximum(self.final.final_size, old.first_size // 20))
-            new = self.final.survive(state.within("final"), trials, fitness, notes[2], size)
-            return new.replace(memory=old._replace(final=new.memory))
-
-        new = self._in_loop(state, evolve, adapt, finish)
+        new = self._in_loop(state, *(functools.partial(update, field) for field in parts))
         new = new.replace(leader=argmin(new.fitness))
         best = new.fitness[new.leader]
         improved = best + margin(best, _TOL) < old.record
@@ -267,13 +239,31 @@ class Auto(Algorithm):
             memory=new.memory._replace(record=record, since=since, variation=variation)
         )
 
-    def rescored(self, state: State, judge: Judge) -> State:
-        new = self.final.rescored(state, judge)
+    def rescored(self, state: State, rescore: Rescore) -> State:
+        new = rescored(self.final, state, rescore)
         return new.replace(memory=state.memory._replace(record=new.fitness[0]))
 
     def paths(self, state: State) -> dict[str, Array]:
         size = jnp.asarray(state.size / self.capacity)
         return {"gaussian": _loop_of(state) == 1, "size": size}
+
+    def _parts(self, state: State) -> dict[str, Algorithm]:
+        """Return the algorithm of each loop, set for this phase, under its field of the memory."""
+        first, final = state.memory.first_size, self.final
+        return {
+            "evolution": Shrinking(
+                inner=self.evolution, first=first, last=jnp.maximum(self.final_size, first // 5)
+            ),
+            "gaussian": Sampling(
+                inner=self.sampling,
+                phase=state.memory.phase,
+                hurried=self._costs(state).short,
+                sizes=(self._local_size(state.space.dim), self._middle_size, self.capacity),
+            ),
+            "final": Shrinking(
+                inner=final, first=first, last=jnp.maximum(final.final_size, first // 20)
+            ),
+        }
 
     def _restart_due(self, state: State) -> Array:
         memory = state.memory

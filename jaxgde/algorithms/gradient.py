@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
-from jaxgde.core.sampling import sample
 from jaxgde.core.schedule import Schedule
+from jaxgde.core.space.sampling import sample
 from jaxgde.core.state import State
 from jaxgde.core.tree import choose, static
 from jaxgde.core.types import Limit, PyTree

@@ -11,7 +11,7 @@ from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.schedule import Schedule
 from jaxgde.core.state import State
 from jaxgde.core.tree import static
-from jaxgde.core.types import Judge, PyTree
+from jaxgde.core.types import PyTree
 from jaxgde.operators.bounds import repair
 from jaxgde.operators.crossover import crossover_mask
 from jaxgde.operators.mutation import move
@@ -26,6 +26,7 @@ from jaxgde.operators.sorting import (
     marked,
 )
 from jaxgde.operators.success_history import History, gaussian_rate, success_means
+from jaxgde.ranking.rescoring import Rescore
 from jaxgde_kernels.fusion import branch, fence
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import order
@@ -119,9 +120,9 @@ class LSRTDE(Algorithm):
         new = insert(state, trials, jnp.where(won, fitness, jnp.inf), size)
         return new.replace(memory=memory, members=members)
 
-    def rescored(self, state: State, judge: Judge) -> State:
-        new = keep_best(state, state.population, judge(state.population, state.fitness))
-        return new.replace(members=(state.members[0], judge(*state.members)))
+    def rescored(self, state: State, rescore: Rescore) -> State:
+        new = keep_best(state, state.population, rescore(state.population, state.fitness))
+        return new.replace(members=(state.members[0], rescore(*state.members)))
 
     def paths(self, state: State) -> dict[str, Array]:
         history, rate = state.memory

@@ -13,8 +13,10 @@ from jaxgde.core.schedule import Schedule
 from jaxgde.core.space import Space
 from jaxgde.core.state import State
 from jaxgde.core.tree import cast, static
-from jaxgde.core.types import Judge, Limit, Numbers, PyTree
+from jaxgde.core.types import Limit, Numbers, PyTree
 from jaxgde.operators.stalling import Stall
+from jaxgde.ranking.noisy import for_noise
+from jaxgde.ranking.rescoring import Rescore, rescored
 from jaxgde_kernels.random import Random
 
 
@@ -60,7 +62,7 @@ class Restarts(Algorithm):
     def for_noise(self, max_evals: Limit, dim: int) -> Algorithm:
         # A stall cannot be told from bad luck.
         inner = self.algorithm.replace(pop_size=self.pop_size or self.algorithm.pop_size)
-        return inner.for_noise(max_evals, dim)
+        return for_noise(inner, max_evals, dim)
 
     def min_size(self, dim: int) -> int:
         return self.algorithm.min_size(dim)
@@ -87,8 +89,8 @@ class Restarts(Algorithm):
         new = self.algorithm.update(state.within("inner"), trials, fitness, notes)
         return new.replace(memory=state.memory.after(new, self.tol))
 
-    def rescored(self, state: State, judge: Judge) -> State:
-        new = self.algorithm.rescored(state.within("inner"), judge)
+    def rescored(self, state: State, rescore: Rescore) -> State:
+        new = rescored(self.algorithm, state.within("inner"), rescore)
         record = jnp.min(new.fitness)
         return new.replace(memory=state.memory._replace(inner=new.memory, record=record))
 

@@ -63,7 +63,7 @@ def note(message: str) -> None:
 
 def show(title: str, frame: Any) -> None:
     """Print a titled table."""
-    from jaxgde.study.tables import as_text
+    from jaxgde.study.report.tables import as_text
 
     click.echo(f"\n{title}\n{as_text(frame).to_string(index=False)}")
 

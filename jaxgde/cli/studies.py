@@ -38,7 +38,7 @@ def _study_options(command: Callable[..., None]) -> Callable[..., None]:
         by_hand = [options.pop(name) for name in ("coordinator", "processes", "process_id")]
         given = {name: options.pop(name) for name in ("runs", "seed", "dtype")}
         if distributed or by_hand != [None] * 3:
-            from jaxgde.study.cluster import join
+            from jaxgde.study.running.cluster import join
 
             if scheduler:
                 raise click.UsageError(

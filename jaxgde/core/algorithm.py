@@ -2,27 +2,29 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection
-from typing import ClassVar
+import importlib
+from collections.abc import Callable, Collection
+from types import ModuleType
+from typing import ClassVar, Concatenate, ParamSpec, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgde.core import checks, step
-from jaxgde.core.released import Released
-from jaxgde.core.sampling import STARTS
+from jaxgde._compat.algorithm import ReleasedMethods
+from jaxgde.core import checks
 from jaxgde.core.schedule import Schedule
-from jaxgde.core.space import Space, make_space, run_bytes
-from jaxgde.core.state import Budget, State, make_budget, run_key, seed_words
+from jaxgde.core.space import Bounds, Space, run_bytes
+from jaxgde.core.state import State
 from jaxgde.core.tree import Node, cast, is_traced, static
-from jaxgde.core.types import Bounds, Judge, Limit, Numbers, Precision, PyTree, Seed
+from jaxgde.core.types import Limit, Numbers, Precision, PyTree, Seed
 from jaxgde_kernels.random import SOURCES, Random
 
+P = ParamSpec("P")
+R = TypeVar("R")
 
-class Algorithm(Node, Released):
+
+class Algorithm(Node, ReleasedMethods):
     """A frozen pytree with three pure functions: `init`, `ask` and `tell`.
 
     Numbers such as F are traced, so changing or sweeping them compiles nothing new. Sizes and
@@ -42,9 +44,6 @@ class Algorithm(Node, Released):
 
     #: Rises when a release changes an algorithm's runs, so that a study never mixes old and new.
     revision: ClassVar[int] = 0
-
-    #: Whether trials compete with earlier scores, which under noise must be drawn again.
-    keeps_scores: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.one_of("random", self.random, SOURCES)
@@ -88,14 +87,7 @@ class Algorithm(Node, Released):
         The arguments are those of `minimize`. The budget stops nothing here; it sets the pace of
         algorithms that follow a schedule.
         """
-        checks.one_of("init", init, STARTS)
-        if self.loop_schedule().gradient_cost:
-            raise TypeError("ask and tell pass no gradients. Use jaxgde.solve, or optax itself.")
-        space = make_space(bounds, checks.available_dtype(dtype))
-        rows = None if x0 is None else space.rows(x0)
-        algorithm = self.configured(space, generations, max_evals, rows)
-        budget = make_budget(generations, max_evals, algorithm.capacity, space.dim)
-        return _begin(algorithm, seed_words(seed), space, budget, rows, init)
+        return _ask_tell().init(self, seed, bounds, generations, max_evals, x0, init, dtype)
 
     def ask(self, state: State) -> PyTree:
         """Return the points to evaluate next, one per row. The first are the first population.
@@ -103,22 +95,11 @@ class Algorithm(Node, Released):
         If the population shrinks, so does the number of rows. Under `jit` it cannot: there, only
         the first `state.size` rows count.
         """
-        points = _points(state)
-        if state.live is not None and not is_traced(points):
-            points = jnp.asarray(np.asarray(points)[: int(state.live)])
-        return state.space.layout.unravel(points)
+        return _ask_tell().ask(state)
 
     def tell(self, state: State, fitness: ArrayLike) -> State:
         """Return the next state, given the values of the points from `ask(state)`."""
-        xp = jnp if is_traced(fitness) else np
-        fitness = xp.asarray(fitness, state.fitness.dtype)
-        rows = 1 if state.one_by_one else len(state.fitness)
-        asked = rows if is_traced(state.live) or state.live is None else int(state.live)
-        if fitness.shape not in ((rows,), (asked,)):
-            raise ValueError(
-                f"fitness has shape {fitness.shape}: give {asked} values, one a point."
-            )
-        return _tell(self, state, xp.pad(fitness, (0, rows - len(fitness))))
+        return _ask_tell().tell(self, state, fitness)
 
     def prepare(self, state: State) -> State:
         """Fill in `state.memory` and `state.members` for a new population."""
@@ -151,24 +132,6 @@ class Algorithm(Node, Released):
     def converged(self, state: State) -> Array | bool:
         """Tell whether the algorithm's own stopping rule, if it has one, is met."""
         return False
-
-    def rescored(self, state: State, judge: Judge) -> State:
-        """Score the members again, as the allowance for violated constraints shrinks.
-
-        An algorithm that keeps scores elsewhere too, or keeps them sorted, extends this.
-        """
-        if not state.one_by_one:
-            return state.replace(fitness=judge(state.population, state.fitness))
-        scores = judge(state.parents, state.at_rows(state.fitness))
-        return state.replace(fitness=state.fitness.at[state.rows].set(scores))
-
-    def for_constraints(self) -> "Algorithm":
-        """Return the algorithm to use on a problem with constraints."""
-        return self
-
-    def for_noise(self, max_evals: Limit, dim: int) -> "Algorithm":
-        """Return the algorithm to use with `noisy=True`."""
-        return self
 
     def loop_schedule(self) -> Schedule:
         """Say whether the population shrinks or restarts, or a step makes a single trial."""
@@ -203,21 +166,23 @@ class Algorithm(Node, Released):
         return cast(self.replace(pop_size=size), space.lower.dtype)
 
 
-@functools.partial(jax.jit, static_argnames="start")
-def _begin(
-    algorithm: Algorithm, seed: Array, space: Space, budget: Budget, x0: Numbers | None, start: str
-) -> State:
-    return algorithm.asking(algorithm.begin(run_key(seed, 0), space, budget, x0, start))
+def overridable(
+    default: Callable[Concatenate[Algorithm, P], R],
+) -> Callable[Concatenate[Algorithm, P], R]:
+    """Make a function of an algorithm give way to a method of its name, if the algorithm has one.
+
+    So a part that needs something of a few algorithms adds no method to `Algorithm`.
+    """
+
+    @functools.wraps(default)
+    def call(algorithm: Algorithm, /, *arguments: P.args, **options: P.kwargs) -> R:
+        own = getattr(type(algorithm), default.__name__, None)
+        chosen = default if own is None or hasattr(own, "forwards") else own
+        return chosen(algorithm, *arguments, **options)
+
+    return call
 
 
-@jax.jit
-def _points(state: State) -> Array:
-    return state.space.points(state.asked[0])
-
-
-@jax.jit
-def _tell(algorithm: Algorithm, state: State, fitness: Array) -> State:
-    sized = algorithm.replace(pop_size=len(state.fitness)).configured(state.space, None, None, None)
-    trials, notes = state.asked
-    state = sized.advance(state.replace(asked=None), trials, fitness, notes)
-    return sized.asking(sized.renewed(step.refreshed(sized, state)))
+def _ask_tell() -> ModuleType:
+    """Ask and tell are a front like `minimize`, and so are built on this module."""
+    return importlib.import_module("jaxgde.optimize.ask_tell")

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgde.core.schedule import Rules
+from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.state import Budget
+from jaxgde.core.types import Numbers
 
 HISTORY_POINTS = 512
 
@@ -29,7 +30,7 @@ class Grid(NamedTuple):
     last: Array
 
     @classmethod
-    def of(cls, algorithm: Rules, budget: Budget, xp: ModuleType = jnp) -> "Grid":
+    def of(cls, algorithm: Algorithm, budget: Budget, xp: ModuleType = jnp) -> "Grid":
         """Spread at most `HISTORY_POINTS` over a budget, whole generations apart."""
         size, schedule = algorithm.first_cost, algorithm.loop_schedule()
         evaluations = budget.evaluations
@@ -72,7 +73,7 @@ def written_all(history: Array, grid: Grid, entries: Entry, nfev: Array) -> Arra
     return history.at[jnp.where(last, points, HISTORY_POINTS)].set(entries.row, mode="drop")
 
 
-def reached(hits: Array, levels: Array, entries: Entry) -> Array:
+def reached(hits: Array, levels: Numbers, entries: Entry) -> Array:
     """Note the evaluations at which one or more entries first reached each level."""
     met = entries.score.reshape(-1, 1) <= levels[None]
     never = np.iinfo(hits.dtype).max

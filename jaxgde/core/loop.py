@@ -13,14 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgde.core import step
-from jaxgde.core.history import HISTORY_POINTS, Entry, Grid
+from jaxgde.core.history import Entry, Grid
 from jaxgde.core.schedule import Stage, floor_of
-from jaxgde.core.search import Run, Scores, Search
+from jaxgde.core.search import Run, Search
 from jaxgde.core.tree import choose
 from jaxgde_kernels.carry import packed_scan
 from jaxgde_kernels.fusion import on_accelerator
-
-__all__ = ["HISTORY_POINTS", "SCAN", "Run", "Scores", "Search", "advance", "visit"]
 
 #: The steps of a scan. More would spare the host some waits, and waste more at a run's end.
 SCAN = 32
@@ -89,7 +87,7 @@ def _going(until: Array | int, run: Run) -> Array:
 
 def _steps(search: Search, run: Run, going: Going, scan: int, briefly: bool = False) -> Run:
     """Step while a condition holds."""
-    if not on_accelerator() or search.objective.on_host:
+    if not on_accelerator() or search.objective.apart:
         return _with_early_exit(search, run, going)
     counted = functools.partial(_counted, search, going=going, length=scan)
     return counted(run) if briefly else lax.while_loop(going, counted, run)

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 7
     TIME = 8
     INTERRUPTED = 9
+    MISMATCH = 10
 
 
 _MESSAGES = {
@@ -36,6 +37,7 @@ _MESSAGES = {
     Status.INFEASIBLE: "No point met the constraints. Check them, or raise the budget.",
     Status.TIME: "The time ran out.",
     Status.INTERRUPTED: "The run was interrupted.",
+    Status.MISMATCH: "The search saw another value at x than the objective gives when it is called.",
 }
 
 
@@ -76,7 +78,7 @@ class Result(Node):
     population_fun: Numbers = None  # type: ignore[assignment]
     aux: PyTree = None
     failures: Numbers = 0  # type: ignore[assignment]
-    _rivals: PyTree = None  # under noise, the points that will race, and a key for it
+    _candidates: PyTree = None  # under noise, the points that will race, and a key for it
 
     @property
     def message(self) -> str | list[str]:
@@ -85,10 +87,10 @@ class Result(Node):
 
     def best(self) -> "Result":
         """Return the best run. Feasible runs come first."""
-        if np.ndim(self.fun) == 0:
+        if np.ndim(self._score) == 0:
             return self
         xp = jnp if is_traced(self) else np
-        index = xp.unravel_index(xp.argmin(self._score), np.shape(self.fun))
+        index = xp.unravel_index(xp.argmin(self._score), np.shape(self._score))
         return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
 
     def __repr__(self) -> str:

@@ -3,32 +3,18 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 from jax import Array
 
 from jaxgde.core.state import State
-from jaxgde.core.types import PyTree
-from jaxgde_kernels.random import Random
+
+if TYPE_CHECKING:
+    from jaxgde.core.algorithm import Algorithm
 
 # The first smaller stage saves the most, and is counted on to serve this many calls.
 _REUSE = 8
 _VECTOR = 16  # a stage's rows fill whole vectors
-
-
-class Rules(Protocol):
-    """What a step needs of an `Algorithm`."""
-
-    @property
-    def capacity(self) -> int: ...
-    @property
-    def first_cost(self) -> int: ...
-    @property
-    def random(self) -> str: ...
-    def prepare(self, state: State) -> State: ...
-    def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]: ...
-    def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State: ...
-    def loop_schedule(self) -> "Schedule": ...
 
 
 class Refresh(NamedTuple):
@@ -60,7 +46,7 @@ class Stage(NamedTuple):
     """
 
     rows: int
-    algorithm: Rules
+    algorithm: "Algorithm"
     phase: int = 0
     saves: float = math.inf
 
@@ -89,7 +75,7 @@ class Schedule:
     gradient_cost: int = 0
 
 
-def stages_of(schedule: Schedule, algorithm: Rules, least_saving: float = 0) -> list[Stage]:
+def stages_of(schedule: Schedule, algorithm: "Algorithm", least_saving: float = 0) -> list[Stage]:
     """Return the loops of a configured algorithm that save at least so much, the largest first."""
     size = algorithm.capacity
     if schedule.stages is not None:

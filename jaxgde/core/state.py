@@ -10,6 +10,7 @@ from jaxgde.core.space import Space
 from jaxgde.core.tree import Node, is_traced, static
 from jaxgde.core.types import Limit, Numbers, PyTree, Seed
 from jaxgde_kernels.random import Random, fold
+from jaxgde_kernels.ranking import order
 from jaxgde_kernels.trial import take
 
 # The first draw of each part of a step, far enough apart that the parts never share one.
@@ -36,11 +37,24 @@ class State(Node):
 
     Attributes:
         population: One member per row. Columns past `space.dim` are padding.
-        fitness: Each member's value; infinite before it is evaluated, or where it is not finite.
+        fitness: Each member's score; infinite before it is evaluated, or where it is not finite.
         leader: The row of the best member.
-        best_fitness: The best value seen so far, over all restarts.
+        best_row: The best point seen so far, over all restarts, as a row. See `best_x`.
+        best_fitness: Its score.
         memory: Whatever else the algorithm carries.
         members: Like `memory`, for arrays with one row per member that shrink with the population.
+        live: The number of rows in use, if the population shrinks. See `size`.
+        counted: The evaluations so far, if the population shrinks. See `nfev`.
+        step: The steps so far.
+        born: The step at which this population was drawn.
+        epoch: The shares of the budget at which this population's schedule starts and ends.
+        key: The run's random key.
+        step_key: This step's key. See `random`.
+        space: The box.
+        budget: The most generations and evaluations.
+        one_by_one: As in the algorithm's `Schedule`.
+        gradient_cost: As in the algorithm's `Schedule`.
+        source: The algorithm's `random`.
     """
 
     population: Array
@@ -50,19 +64,18 @@ class State(Node):
     best_fitness: Array
     memory: PyTree
     members: PyTree
-    live: Array | None  # the number of rows in use, if the population shrinks
-    counted: Array | None  # the evaluations so far, if the population shrinks
+    live: Array | None
+    counted: Array | None
     step: Array
-    born: Array  # the step at which the population was drawn
-    epoch: Array  # the shares of the budget at which this population's schedule starts and ends
+    born: Array
+    epoch: Array
     key: Array
     step_key: Array
     space: Space
     budget: Budget
-    asked: PyTree = None  # between `ask` and `tell`: the trials and their notes
-    one_by_one: bool = static()  # a step makes one trial, not one for every member
+    one_by_one: bool = static()
+    gradient_cost: int = static(default=0)
     source: str = static()
-    gradient_cost: int = static(default=0)  # see `Schedule`
 
     @property
     def best_x(self) -> PyTree:
@@ -151,6 +164,19 @@ class State(Node):
     def random(self, part: str) -> Random:
         """Return the random numbers for one part of this step."""
         return Random(self.step_key, self.fitness.dtype, self.source, _FIRST_DRAW[part])
+
+    def ranked(self) -> tuple[Array, Array, Array]:
+        """Return the rows and scores, best first, and how many are finite.
+
+        The best point of all is among them. The last finite one is repeated in place of the others.
+        """
+        places = lax.iota(np.int32, len(self.fitness))
+        scores = jnp.where(places < self.size, self.fitness, jnp.inf)
+        lost = jnp.where(self.best_fitness < jnp.min(scores), self.best_fitness, jnp.inf)
+        scores, rows = jnp.append(scores, lost), jnp.vstack([self.population, self.best_row])
+        count = jnp.clip(jnp.sum(scores < jnp.inf, dtype=np.int32), 1, len(places))
+        chosen = order(scores)[jnp.minimum(places, count - 1)]
+        return rows[chosen], scores[chosen], count
 
     def within(self, field: str) -> "State":
         """Return the state as a part of the algorithm sees it, with one field of the memory."""

@@ -1,7 +1,7 @@
-"""One step of one run, and the books that all algorithms share.
+"""The algorithm's side of a step, with the bookkeeping that all algorithms share.
 
 A step is `trials`, an evaluation, and `advance`. Between two steps come `refreshed` and `renewed`.
-The compiled loop, ask and tell, host objectives and fuzzy training all go through these.
+Four of these were methods in release 0.1, and a subclass that overrides one is still obeyed.
 """
 
 import jax
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgde.core.sampling import sample
-from jaxgde.core.schedule import Rules
+from jaxgde.core.algorithm import Algorithm, overridable
 from jaxgde.core.space import Space
+from jaxgde.core.space.sampling import sample
 from jaxgde.core.state import Budget, State
 from jaxgde.core.tree import choose
 from jaxgde.core.types import Numbers, PyTree
@@ -21,8 +21,9 @@ from jaxgde_kernels.ranking import lowest, order
 from jaxgde_kernels.trial import take
 
 
+@overridable
 def begin(
-    algorithm: Rules, key: Array, space: Space, budget: Budget, x0: Numbers | None, start: str
+    algorithm: Algorithm, key: Array, space: Space, budget: Budget, x0: Numbers | None, start: str
 ) -> State:
     """Draw the first population from a run's key. Unlike `Algorithm.init`, this checks nothing."""
     space, budget = jax.tree.map(jnp.asarray, (space, budget))
@@ -56,13 +57,17 @@ def begin(
     return algorithm.prepare(state)
 
 
-def trials(algorithm: Rules, state: State) -> tuple[Array, PyTree]:
+@overridable
+def trials(algorithm: Algorithm, state: State) -> tuple[Array, PyTree]:
     """Return this step's rows and notes: the members at first, and then `propose`'s trials."""
     proposed, notes = algorithm.propose(state, state.random("propose"))
     return once(jnp.where(state.starting, state.parents, proposed)), notes
 
 
-def advance(algorithm: Rules, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
+@overridable
+def advance(
+    algorithm: Algorithm, state: State, trials: Array, fitness: Array, notes: PyTree
+) -> State:
     """Apply `update`, note the best point, and count the step."""
     usable = jnp.isfinite(fitness)
     if state.live is not None:
@@ -80,7 +85,7 @@ def advance(algorithm: Rules, state: State, trials: Array, fitness: Array, notes
     )
 
 
-def refreshed(algorithm: Rules, state: State, allowed: Array | bool = True) -> State:
+def refreshed(algorithm: Algorithm, state: State, allowed: Array | bool = True) -> State:
     """Do the algorithm's periodic work, if the last step made it due."""
     refresh = algorithm.loop_schedule().refresh
     if refresh is None:
@@ -89,7 +94,8 @@ def refreshed(algorithm: Rules, state: State, allowed: Array | bool = True) -> S
     return branch(due, lambda: refresh.apply(state), lambda: state)
 
 
-def renewed(algorithm: Rules, state: State) -> State:
+@overridable
+def renewed(algorithm: Algorithm, state: State) -> State:
     """Return the state with a new population and memory, if a restart is due."""
     restart_due = algorithm.loop_schedule().restart_due
     if restart_due is None:
@@ -103,14 +109,6 @@ def renewed(algorithm: Rules, state: State) -> State:
         epoch=jnp.stack([spent, jnp.ones_like(spent)]),
     )
     return choose(restart_due(state), algorithm.prepare(fresh), state)
-
-
-def asking(algorithm: Rules, state: State) -> State:
-    """Store this step's trials, for an evaluation outside the program.
-
-    Making them a second time, in another program, could round them differently.
-    """
-    return state.replace(asked=trials(algorithm, state))
 
 
 def _with_starts(population: Array, x0: Array) -> Array:

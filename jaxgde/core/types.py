@@ -1,6 +1,5 @@
 """Names for the kinds of value that pass through the core."""
 
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,13 +9,9 @@ from jax import Array
 Numbers: TypeAlias = Array | np.ndarray
 #: Nested containers of arrays, whose structure their author chooses.
 PyTree: TypeAlias = Any
-#: (low, high) pairs, a `Box`, or `scipy.optimize.Bounds`.
-Bounds: TypeAlias = Any
 #: An int or a JAX key.
 Seed: TypeAlias = int | Numbers
 #: A limit of a budget. It may be traced, or left out.
 Limit: TypeAlias = int | Array | None
 #: "float32" or "float64", or their dtypes. None follows JAX's mode.
 Precision: TypeAlias = str | np.dtype | type | None
-#: Gives the scores that rows with some earlier scores have now.
-Judge: TypeAlias = Callable[[Array, Array], Array]

@@ -5,8 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from jaxgde.data.cells import MISSING, looks_like_date, looks_numeric
 from jaxgde.data.records import Records, Row
+from jaxgde.data.values import MISSING, looks_like_date, looks_numeric
 
 _TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _SAMPLE_ROWS = 200

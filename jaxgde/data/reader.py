@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxgde.data import cells as meaning
+from jaxgde.data import values as meaning
 from jaxgde.data.layout import arrange
 from jaxgde.data.records import read_records
 

@@ -9,7 +9,7 @@ import zipfile
 from collections import Counter
 from pathlib import Path
 
-from jaxgde.data.cells import looks_like_date, looks_numeric
+from jaxgde.data.values import looks_like_date, looks_numeric
 
 MAX_BYTES = 500_000_000
 _SEPARATORS = {"tab": "\t", ";": ";", "|": "|", ",": ",", "space": " "}

@@ -19,8 +19,8 @@ from jaxgde.fuzzy.models.ensemble import Ensemble
 from jaxgde.fuzzy.models.system import RuleSystem, Scaling
 from jaxgde.fuzzy.summary import Summary
 from jaxgde.fuzzy.training.methods import check_data
-from jaxgde.optimize.identity import describe
 from jaxgde.output import files
+from jaxgde.storage.identity import describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

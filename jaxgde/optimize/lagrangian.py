@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgde.optimize.constraints import Constraint
+from jaxgde.objectives.constraints import Constraints
 from jaxgde.optimize.descent import descend, lbfgs
-from jaxgde.optimize.equalities import stacked
 from jaxgde_kernels.linear import matmul
 
 _ROUNDS = 8
@@ -19,7 +18,7 @@ _Carry = tuple[Array, Array, Array, Array]
 
 def slide(
     value: Callable[[Array], Array],
-    constraints: list[Constraint],
+    constraints: Constraints,
     point: Callable[[Array], Array],
     start: Array,
     span: Array,
@@ -30,12 +29,12 @@ def slide(
     Slopes at the start, across a box of size `span`, set the units of the value and the constraints.
     """
     x = point(start)
-    (level, slope), (values, lower, upper) = jax.value_and_grad(value)(x), stacked(constraints, x)
-    jacobian = jax.jacfwd(lambda x: stacked(constraints, x)[0])(x) * span[None]
-    unit, units = _size(slope * span), jax.vmap(_size)(jacobian)
+    level, slope = jax.value_and_grad(value)(x)
+    values, lower, upper, jacobian = constraints.linearised(x)
+    unit, units = _size(slope * span), jax.vmap(_size)(jacobian * span[None])
 
     def excess(x: Array, multipliers: Array, penalty: Array) -> Array:
-        shifted = stacked(constraints, x)[0] / units + multipliers / penalty
+        shifted = constraints.values(x) / units + multipliers / penalty
         return shifted - jnp.clip(shifted, lower / units, upper / units)
 
     def improve(carry: _Carry, rounds_left: Array) -> tuple[_Carry, None]:

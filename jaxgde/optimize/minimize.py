@@ -1,27 +1,35 @@
-"""`minimize`, and its traceable twin `solve`."""
+"""`minimize`: independent runs of one search, on every core and device."""
 
+import contextlib
+import itertools
 import os
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
-from jaxgde.core.history import HISTORY_POINTS
 from jaxgde.core.loop import SCAN
 from jaxgde.core.result import Result
+from jaxgde.core.search import Search
+from jaxgde.core.space import Bounds
 from jaxgde.core.tree import is_traced
-from jaxgde.optimize import ending, precision
-from jaxgde.optimize.checkpoint import Checkpoint, stored_dtype
-from jaxgde.optimize.constraints import EQUALITY_TOLERANCE
+from jaxgde.core.types import Precision, PyTree, Seed
+from jaxgde.objectives.constraints import EQUALITY_TOLERANCE, ConstraintsLike
+from jaxgde.objectives.objective import Objective
+from jaxgde.objectives.verification import Verifier
+from jaxgde.optimize import precision
+from jaxgde.optimize.final_stage import FinalStage, reserve
 from jaxgde.optimize.progress import progress_bar
-from jaxgde.optimize.rounds import interrupted, run_in_rounds, steps_per_generation
-from jaxgde.optimize.setup import keeping_members, make_search, traced
-from jaxgde.runtime import devices
+from jaxgde.optimize.setup import ObjectiveLike, keeping_members, make_search, traced
+from jaxgde.optimize.solve import solve
 from jaxgde.runtime.driver import MAX_RUNS, Driver
-from jaxgde.runtime.inline import run_inline
+from jaxgde.runtime.rounds import drive, interrupted
+from jaxgde.runtime.stepper import Task
+from jaxgde.storage.checkpoint import Checkpoint
+
+__all__ = ["minimize", "solve"]
 
 _NOT_TRACEABLE = (
     "minimize was given a traced value, or a function that closes over one, and cannot run inside "
@@ -30,30 +38,30 @@ _NOT_TRACEABLE = (
 
 
 def minimize(
-    fun: Any,
-    bounds: Any = None,
+    fun: ObjectiveLike,
+    bounds: Bounds | None = None,
     algorithm: str | Algorithm = "gde",
     *,
     runs: int | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     generations: int | None = None,
     max_evals: int | None = None,
     target: float | None = None,
     tol: float | None = None,
-    args: Any = (),
-    x0: Any = None,
+    args: PyTree = (),
+    x0: PyTree = None,
     init: str = "uniform",
-    constraints: Any = (),
+    constraints: ConstraintsLike = (),
     equality_tol: float = EQUALITY_TOLERANCE,
     maximize: bool = False,
     noisy: bool = False,
     has_aux: bool = False,
     max_seconds: float | None = None,
     polish: bool = False,
-    dtype: Any = None,
+    dtype: Precision = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     callback_every: int = 1,
 ) -> Result:
     """Minimise a function in a box, in independent runs on every core and local device.
@@ -98,28 +106,13 @@ def minimize(
     """
     if is_traced((bounds, algorithm, seed, args, x0, target, tol, generations, max_evals)):
         raise TypeError(_NOT_TRACEABLE)
-    count = 1 if runs is None else checks.whole("runs", runs, 1, MAX_RUNS)
-    every = checks.whole("callback_every", callback_every, 1)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback={callback!r}: give a function that takes a Result.")
-    if max_seconds is not None:
-        checks.within("max_seconds", max_seconds, 0)
-    mode = jax.enable_x64.value if dtype is None else None
-    if (
-        dtype is None
-        and checkpoint is not None
-        and not mode
-        and stored_dtype(checkpoint) == "float32"
-    ):
-        dtype, mode = "float32", None
-    dtype = precision.choose(dtype, fun, bounds, args, constraints)
-    with devices.precision(dtype), progress_bar(progress, count) as report:
+    with precision.entered(dtype, fun, bounds, args, constraints, checkpoint) as (chosen, mode):
         search = make_search(
             fun,
             bounds,
             algorithm=algorithm,
             seed=seed,
-            dtype=dtype,
+            dtype=chosen,
             generations=generations,
             max_evals=max_evals,
             target=target,
@@ -134,69 +127,56 @@ def minimize(
             has_aux=has_aux,
             mode=mode,
         )
-        search, allowance = ending.reserve(keeping_members(search, count), polish)
+        limits = max_seconds, checkpoint, callback, callback_every
+        return run_search(search, runs, polish, progress, *limits)
 
-        def present(result: Result) -> Result:
-            if runs is None:
-                result = jax.tree.map(lambda leaf: leaf[0], result)
-            return search.present(result, search.history_length())
 
-        ready = traced(search, gradients=polish)
-        if is_traced(ready):
-            raise TypeError(_NOT_TRACEABLE)
-        pause = SCAN if callback is None else every * steps_per_generation(search)
-        driver = Driver(ready, range(count), report=report, pause=pause)
-        store = None if checkpoint is None else Checkpoint(checkpoint, search, ready, count)
-        watch = None if callback is None else lambda so_far: callback(present(so_far))
-        result = None
+def run_search(
+    search: Search[Objective],
+    runs: int | None = None,
+    polish: bool = False,
+    progress: bool | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    callback: Callable[[Result], object] | None = None,
+    callback_every: int = 1,
+) -> Result:
+    """Trace a search, drive its runs, and end them. The other arguments are those of `minimize`."""
+    count = 1 if runs is None else checks.whole("runs", runs, 1, MAX_RUNS)
+    every = checks.whole("callback_every", callback_every, 1)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback={callback!r}: give a function that takes a Result.")
+    if max_seconds is not None:
+        checks.within("max_seconds", max_seconds, 0)
+    search, allowance = reserve(keeping_members(search, count), polish)
+    if is_traced(ready := traced(search)):
+        raise TypeError(_NOT_TRACEABLE)
+    final, verifier = FinalStage.of(search, ready, allowance, polish), Verifier.of(search, ready)
+    generation, result = search.steps_per_generation, None
+
+    def present(result: Result) -> Result:
+        result = jax.tree.map(lambda leaf: leaf[0], result) if runs is None else result
+        return search.present(result, search.history_length())
+
+    def asks_to_stop(step: int) -> bool:
+        so_far = driver.collect()[0]
+        if callback is None or np.max(so_far.nit) + 1 < step // generation:
+            return False  # every run had stopped before this call was due
         try:
-            if watch is None and store is None and max_seconds is None:
-                result = driver.complete()[0]
-            else:
-                result = run_in_rounds(driver, watch, every, store, max_seconds)
-            return present(
-                ending.with_aux(ready, ending.conclude(driver, result, polish, allowance))
-            )
+            return bool(np.all(callback(present(so_far))))  # type: ignore[call-overload]
+        except StopIteration:
+            return True
+
+    with progress_bar(progress, count) as report:
+        pause, watch = (SCAN, None) if callback is None else (every * generation, asks_to_stop)
+        stops = () if watch is None else itertools.count(generation + pause, pause)
+        driver = Driver([Task(ready, range(count), verifier)], report=report, pause=pause)
+        store = None if checkpoint is None else Checkpoint(checkpoint, search, ready, count)
+        try:
+            with contextlib.nullcontext() if store is None else store.keeping(driver) as save:
+                result = drive(driver, stops=stops, watch=watch, save=save, seconds=max_seconds)[0]
+            return present(final.with_aux(final.of_runs(result, verifier)))
         except KeyboardInterrupt as interrupt:
             result = result or interrupted(driver)
             vars(interrupt)["result"] = result and present(result)
             raise
-
-
-def solve(
-    fun: Any,
-    bounds: Any = None,
-    algorithm: str | Algorithm = "gde",
-    *,
-    runs: int | None = None,
-    polish: bool = False,
-    dtype: Any = None,
-    seed: Any = 0,
-    **options: Any,
-) -> Result:
-    """Make the same search as `minimize`, as one function that `jit`, `vmap` and `scan` can trace.
-
-    It takes the arguments of `minimize` except `progress`, `checkpoint`, `max_seconds` and the
-    callback. The seed, bounds, `args`, `x0`, budget and the algorithm's numbers may be traced.
-    Runs are batched by `vmap` on one device, and the `Result` holds JAX arrays.
-    """
-    for name in {"progress", "checkpoint", "callback", "callback_every", "max_seconds"} & set(
-        options
-    ):
-        raise TypeError(f"solve takes no {name}, since it may be traced. Use jaxgde.minimize.")
-    options["mode"] = jax.enable_x64.value if dtype is None else None
-    dtype = checks.available_dtype(dtype)
-    search = make_search(fun, bounds, algorithm=algorithm, seed=seed, dtype=dtype, **options)
-    if polish and search.objective.on_host:
-        raise ValueError("solve cannot polish a HostObjective. Use jaxgde.minimize.")
-    if search.objective.function.on_host and search.objective.function.has_aux:
-        raise ValueError(
-            "solve cannot know the shape of a HostObjective's aux. Use jaxgde.minimize."
-        )
-    count = 1 if runs is None else checks.whole("runs", runs, 1, MAX_RUNS)
-    numbers = np.zeros((), np.uint32) if runs is None else np.arange(count, dtype=np.uint32)
-    search, allowance = ending.reserve(keeping_members(search, count), polish)
-    length = HISTORY_POINTS if is_traced(search.budget) else search.history_length()
-    ready = traced(search, gradients=polish)
-    result = run_inline(ready, numbers, ending.last_stage(search, polish), allowance)
-    return search.present(ending.with_aux(ready, result, inline=True), length)

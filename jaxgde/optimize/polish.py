@@ -3,23 +3,26 @@
 import contextlib
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxgde.core.objective import Measurement, Request
 from jaxgde.core.result import Result, Status
 from jaxgde.core.search import Search
 from jaxgde.core.tree import choose
-from jaxgde.optimize import equalities
-from jaxgde.optimize.constraints import Constraint
-from jaxgde.optimize.objective import Objective
+from jaxgde.core.types import Numbers
+from jaxgde.objectives.constraints import Constraint
+from jaxgde.objectives.objective import Objective
+from jaxgde.operators.projection import projected
 from jaxgde_kernels.fusion import once
 
 _MOST_STEPS = 500
 _LEAST_FOR_SLIDING = 20
 
 
-def polish(search: Search[Objective], result: Result, allowance: Array) -> Result:
+def polish(search: Search[Objective], result: Result, allowance: Numbers) -> Result:
     """Refine one run by L-BFGS on autodiff gradients.
 
     The variables are the angles of x = centre + radius * sin(angle), so no step leaves the box.
@@ -28,12 +31,9 @@ def polish(search: Search[Objective], result: Result, allowance: Array) -> Resul
     from jaxgde.optimize.descent import descend, lbfgs
     from jaxgde.optimize.lagrangian import slide
 
-    space, objective = search.space, search.objective
+    space, objective, allowance = search.space, search.objective, jnp.asarray(allowance)
     lower, upper = space.lower[: space.dim], space.upper[: space.dim]
-    centre, radius = 0.5 * (lower + upper), 0.5 * (upper - lower)
-    free = radius > 0
-    if space.integer is not None:
-        free &= ~space.integer[: space.dim]
+    centre, radius, free = 0.5 * (lower + upper), 0.5 * (upper - lower), space.continuous
 
     def point(angles: Array) -> Array:
         # A gradient that is not finite must not send NaN to the objective.
@@ -41,16 +41,17 @@ def polish(search: Search[Objective], result: Result, allowance: Array) -> Resul
         return jnp.where(free, jnp.clip(moved, lower, upper), result.x).astype(lower.dtype)
 
     def score(x: Array) -> Array:
-        score = objective.scores(*objective.measure(x[None], space.layout), None).score[0]
+        violation = objective.constraints.violation(lax.stop_gradient(x[None]))
+        score = search.ranking.scores(Measurement(value(x)[None], violation))[0]
         return jnp.where(jnp.isfinite(score), score, jnp.inf)
 
     def value(x: Array) -> Array:
-        return objective.sign * objective.function(x[None], space.layout).reshape(())
+        return search.ranking.sign * objective.function.at(x).reshape(())
 
     angles = jnp.arcsin(jnp.clip((result.x - centre) / jnp.where(free, radius, 1), -1, 1))
-    if (limits := list(objective.constraints)) and equalities.can_help(limits, space):
+    if (limits := objective.constraints).differentiable:
         x, used = slide(value, limits, point, angles, jnp.where(free, radius, 0), allowance - 1)
-        x = once(equalities.projected(limits, x, lower, upper, free))
+        x = once(projected(limits.linearised, x, space))
         return choose(
             allowance >= _LEAST_FOR_SLIDING,
             _improved(search, result, x, score(x), used + 1),
@@ -64,15 +65,19 @@ def polish(search: Search[Objective], result: Result, allowance: Array) -> Resul
     return choose(allowance > 0, polished, result)
 
 
-def polish_on_host(search: Search[Objective], result: Result, allowance: int) -> Result:
-    """Refine one run by SciPy's L-BFGS-B, or with constraints its SLSQP, on finite differences."""
+def polish_on_host(search: Search[Objective], results: Result, allowance: Numbers) -> Result:
+    """Refine each run by SciPy's L-BFGS-B, or with constraints its SLSQP, on finite differences."""
+    runs = [jax.tree.map(lambda leaf, k=k: leaf[k], results) for k in range(len(results.fun))]
+    polished = [_by_scipy(search, run, int(allowance)) for run in runs]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *polished)
+
+
+def _by_scipy(search: Search[Objective], result: Result, allowance: int) -> Result:
     from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
     space, objective = search.space, search.objective
     lower, upper = space.lower[: space.dim], space.upper[: space.dim]
-    free = lower < upper
-    if space.integer is not None:
-        free &= ~space.integer[: space.dim]
+    free = space.continuous
     seen: list[tuple[float, np.ndarray]] = []
 
     step = float(np.finfo(lower.dtype).eps) ** 0.5  # SciPy's own would vanish in float32
@@ -92,24 +97,22 @@ def polish_on_host(search: Search[Objective], result: Result, allowance: int) ->
         size = 1 + np.abs(np.nan_to_num([each.lower, each.upper], posinf=0, neginf=0)).max(axis=0)
         inset = np.minimum(np.finfo(lower.dtype).eps ** 0.6 * size, (each.upper - each.lower) / 4)
         return NonlinearConstraint(
-            lambda values: np.ravel(each.function.eager(point(values)[None], space.layout)).astype(
-                float
-            ),
+            lambda values: np.ravel(each.function.values(point(values)[None])).astype(float),
             np.squeeze(each.lower + inset.astype(float)),
             np.squeeze(each.upper - inset.astype(float)),
         )
 
     def loss(values: np.ndarray) -> float:
         x = point(values)
-        measured = objective.measure_eagerly(x[None], space.layout, 1)
-        score = float(objective.scores(*measured, None).score[0])
+        measured = search.signed(objective.measure(Request(x[None])))
+        score = float(search.ranking.scores(measured)[0])
         seen.append((score if np.isfinite(score) else np.inf, x))
-        return float(objective.sign * measured[0][0]) if objective.constrained else seen[-1][0]
+        return float(measured.value[0]) if objective.constraints else seen[-1][0]
 
     if free.any():
         bounds = Bounds(lower[free], upper[free])
         options: dict[str, Any] = {"method": "L-BFGS-B", "options": {"finite_diff_rel_step": step}}
-        if objective.constrained:
+        if objective.constraints:
             options |= {
                 "method": "SLSQP",
                 "constraints": list(map(tightened, objective.constraints)),
@@ -122,11 +125,14 @@ def polish_on_host(search: Search[Objective], result: Result, allowance: int) ->
     return _improved(search, result, x, np.asarray(score, x.dtype), len(seen))
 
 
-def _improved(search: Search[Objective], result: Result, x: Any, score: Any, nfev: Any) -> Result:
+def _improved(
+    search: Search[Objective], result: Result, x: Numbers, score: Numbers, nfev: Numbers | int
+) -> Result:
     result = result.replace(nfev=result.nfev + jnp.asarray(nfev, result.nfev.dtype))
-    fun, last = search.objective.sign * score, result.history_nfev == result.history_nfev[-1]
+    fun, last = search.ranking.sign * score, result.history_nfev == result.history_nfev[-1]
     new = result.replace(x=x, fun=fun, _score=score, history=jnp.where(last, fun, result.history))
+    sound = (result.violation == 0) & (result.status != int(Status.MISMATCH))
     if search.target is not None:
         reached = new.replace(success=True, status=np.int32(Status.TARGET))
         new = choose(score <= search.target, reached, new)
-    return choose((score < result._score) & (result.violation == 0), new, result)
+    return choose((score < result._score) & sound, new, result)

@@ -1,23 +1,50 @@
 """Which precision a search gets, and what float32 cannot hold."""
 
+import contextlib
+import os
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 
 from jaxgde.core import checks
-from jaxgde.core.space import make_space
-from jaxgde.core.types import Bounds, Precision, PyTree
-from jaxgde.optimize.constraints import as_list
-from jaxgde.optimize.function import is_built_in
-from jaxgde.optimize.host import HostObjective
+from jaxgde.core.space import Bounds, make_space
+from jaxgde.core.types import Precision, PyTree
+from jaxgde.objectives.constraints import ConstraintsLike, as_list
+from jaxgde.objectives.function import is_built_in
+from jaxgde.objectives.host import HostObjective
 from jaxgde.problems.problem import Problem
-from jaxgde.runtime.devices import widest_float
-from jaxgde.runtime.fingerprint import fingerprint
+from jaxgde.runtime import devices
+from jaxgde.runtime.tracing.fingerprint import fingerprint
+from jaxgde.storage.checkpoint import stored_dtype
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
+@contextlib.contextmanager
+def entered(
+    dtype: Precision,
+    fun: object,
+    bounds: Bounds | None,
+    args: PyTree,
+    constraints: ConstraintsLike,
+    checkpoint: str | os.PathLike[str] | None,
+) -> Iterator[tuple[np.dtype, bool | None]]:
+    """Enter a search's precision, and yield it with the `host_mode`. A checkpoint keeps its own."""
+    if host_mode(dtype) is False and checkpoint and stored_dtype(checkpoint) == "float32":
+        dtype = _FLOAT32
+    chosen, mode = choose(dtype, fun, bounds, args, constraints), host_mode(dtype)
+    with devices.precision(chosen):
+        yield chosen, mode
+
+
+def host_mode(dtype: Precision) -> bool | None:
+    """Return the 64-bit mode that host code keeps: the caller's, unless the caller named a dtype."""
+    return jax.enable_x64.value if dtype is None else None
+
+
 def choose(
-    dtype: Precision, fun: object, bounds: Bounds, args: PyTree, constraints: object
+    dtype: Precision, fun: object, bounds: Bounds | None, args: PyTree, constraints: ConstraintsLike
 ) -> np.dtype:
     """Return `dtype`; or JAX's own, unless the problem needs float64.
 
@@ -29,7 +56,7 @@ def choose(
     limits = as_list(constraints)
     if isinstance(fun, Problem):
         if fun.benchmark and fun.benchmark.floor:
-            return np.dtype(widest_float())
+            return np.dtype(devices.widest_float())
         bounds, limits = fun.bounds if bounds is None else bounds, limits + as_list(fun.constraints)
         args, fun = (fun.args, args), fun.fun
     functions = [fun, *(getattr(each, "fun", each) for each in limits)]

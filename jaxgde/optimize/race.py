@@ -1,6 +1,6 @@
 """The end of a noisy search: a race among its best points, and a fresh estimate for the winner.
 
-A turn makes `RIVALS` evaluations. Three rounds halve the field, each in a fifth of the turns. The
+A turn makes `CANDIDATES` evaluations. Three rounds halve the field, each in a fifth of the turns. The
 rest measure the winner alone, so that no draw that helped it win is in its value.
 """
 
@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgde.core.feasibility import feasibility_score
+from jaxgde.core.objective import Measurement, Request
 from jaxgde.core.result import Result, Status
-from jaxgde.core.search import Search
-from jaxgde.core.standings import RIVALS
+from jaxgde.core.search import Search, failed
 from jaxgde.core.tree import choose
 from jaxgde.core.types import Numbers, PyTree
-from jaxgde.optimize.objective import Objective
+from jaxgde.objectives.objective import Objective
+from jaxgde.ranking.constrained import feasibility_score
+from jaxgde.ranking.noisy import CANDIDATES
 from jaxgde_kernels.random import Random, fold
 
 _ROUNDS, _SHARES = 3, 5
@@ -36,26 +37,25 @@ class _Race(NamedTuple):
     key: Array
 
 
-def settle(search: Search[Objective], result: Result, allowance: Array) -> Result:
-    """Race one run's rivals."""
+def settle(search: Search[Objective], result: Result, allowance: Numbers) -> Result:
+    """Race one run's candidates."""
 
     def turn(race: _Race) -> _Race:
-        measured = search.objective.measured(race.points, search.space.layout, RIVALS, _keys(race))
-        return _told(race, *measured, search.objective.sign)
+        measured = search.objective.measure(Request(race.points, keys=_keys(race)))
+        return _told(race, measured, search.ranking.sign)
 
     race = lax.while_loop(lambda race: race.turn < race.turns, turn, _begin(result, allowance))
-    return _won(result, race, search.objective.sign)
+    return _won(result, race, search.ranking.sign)
 
 
 def settle_on_host(search: Search[Objective], results: Result, allowance: Numbers) -> Result:
-    """Race the rivals of all runs together."""
-    objective, layout = search.objective, search.space.layout
+    """Race the candidates of all runs together."""
     race = _for_all(_begin, 1)(results, allowance)
     while (going := np.asarray(race.turn < race.turns)).any():
-        keys = _for_all(_keys, 1)(race)
-        measured = objective.measure_runs(race.points, layout, RIVALS * going, keys)
-        race = _for_all(_told, 3)(race, *measured, objective.sign)
-    return jax.tree.map(np.array, _for_all(_won, 2)(results, race, objective.sign))
+        points, keys = np.asarray(race.points), _for_all(_keys, 1)(race)
+        measured = search.objective.measure(Request(points, CANDIDATES * going, keys))
+        race = _for_all(_told, 2)(race, measured, search.ranking.sign)
+    return jax.tree.map(np.array, _for_all(_won, 2)(results, race, search.ranking.sign))
 
 
 @functools.cache
@@ -64,31 +64,32 @@ def _for_all(function: Callable[..., PyTree], per_run: int) -> jax.stages.Wrappe
     return jax.jit(lambda *a: jax.vmap(lambda *own: function(*own, *a[per_run:]))(*a[:per_run]))
 
 
-def _begin(result: Result, allowance: Array) -> _Race:
-    points, key = result._rivals
+def _begin(result: Result, allowance: Numbers) -> _Race:
+    points, key = result._candidates
     # A run that stopped early gets the same share of what it used.
-    turns = jnp.maximum(jnp.minimum(allowance, result.nfev // 9) // RIVALS, 1).astype(np.int32)
-    zeros, none = jnp.zeros(RIVALS, points.dtype), jnp.zeros((), np.int32)
+    turns = jnp.maximum(jnp.minimum(allowance, result.nfev // 9) // CANDIDATES, 1).astype(np.int32)
+    zeros, none = jnp.zeros(CANDIDATES, points.dtype), jnp.zeros((), np.int32)
     points = jnp.where(turns < _SHARES, points[:1], points)
     return _Race(points, zeros, zeros, zeros, none, none, turns, key)
 
 
 def _keys(race: _Race) -> Array:
-    return Random(fold(race.key, race.turn), np.float32, "jax").bits((RIVALS, 2))
+    return Random(fold(race.key, race.turn), np.float32, "jax").bits((CANDIDATES, 2))
 
 
-def _told(race: _Race, values: Array, violations: Array, sign: Array) -> _Race:
+def _told(race: _Race, measured: Measurement, sign: Numbers | int) -> _Race:
+    values = measured.value
+    violations = jnp.zeros_like(values) if measured.violation is None else measured.violation
     finite, length = jnp.isfinite(values), jnp.maximum(race.turns // _SHARES, 1)
-    failed = jnp.sum(jnp.isnan(values) | jnp.isnan(violations), dtype=np.int32)
     new = race._replace(
         total=race.total + jnp.where(finite, sign * values, 0),
         draws=race.draws + finite,
         violation=violations,
-        failures=race.failures + failed,
+        failures=race.failures + failed(measured),
         turn=race.turn + 1,
     )
-    places, done = lax.iota(np.int32, RIVALS), jnp.minimum(race.turn // length, _ROUNDS - 1)
-    field = RIVALS >> done
+    places, done = lax.iota(np.int32, CANDIDATES), jnp.minimum(race.turn // length, _ROUNDS - 1)
+    field = CANDIDATES >> done
     same = (places[:, None] - places[None]) % field == 0
     total, count = (jnp.sum(jnp.where(same, a[None], 0), 1) for a in (new.total, new.draws))
     scores = jnp.where(places < field, feasibility_score(total / count, violations), jnp.inf)
@@ -100,7 +101,7 @@ def _told(race: _Race, values: Array, violations: Array, sign: Array) -> _Race:
     return choose(race.turn < race.turns, choose(due, halved, new), race)
 
 
-def _won(result: Result, race: _Race, sign: Array) -> Result:
+def _won(result: Result, race: _Race, sign: Numbers | int) -> Result:
     mean, violation = jnp.sum(race.total) / jnp.sum(race.draws), race.violation[0]
     mean = jnp.where(jnp.isfinite(mean), mean, jnp.inf)
     status = jnp.where(violation > 0, np.int32(Status.INFEASIBLE), result.status)
@@ -109,7 +110,7 @@ def _won(result: Result, race: _Race, sign: Array) -> Result:
     return result.replace(
         x=race.points[0],
         fun=sign * mean,
-        nfev=result.nfev + (RIVALS * race.turns).astype(result.nfev.dtype),
+        nfev=result.nfev + (CANDIDATES * race.turns).astype(result.nfev.dtype),
         success=result.success & (status == result.status),
         status=status,
         violation=violation,

@@ -1,112 +1,144 @@
 """From the arguments of `minimize` and `solve` to a checked search."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxgde.algorithms import registry
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
-from jaxgde.core.sampling import STARTS
+from jaxgde.core.ranking import Ranking
 from jaxgde.core.search import Search
-from jaxgde.core.space import make_space
+from jaxgde.core.space import Bounds, make_space
+from jaxgde.core.space.sampling import STARTS
 from jaxgde.core.state import make_budget, seed_words
 from jaxgde.core.tree import cast
-from jaxgde.optimize.constraints import EQUALITY_TOLERANCE, as_list, make_constraint
-from jaxgde.optimize.explaining import check_key_argument
-from jaxgde.optimize.function import Function
-from jaxgde.optimize.host import HostObjective
-from jaxgde.optimize.objective import Objective
+from jaxgde.core.types import Limit, PyTree, Seed
+from jaxgde.objectives.constraints import (
+    EQUALITY_TOLERANCE,
+    Constraints,
+    ConstraintsLike,
+    as_list,
+    make_constraint,
+)
+from jaxgde.objectives.errors import check_key_argument
+from jaxgde.objectives.function import Function
+from jaxgde.objectives.host import HostFunction, HostObjective
+from jaxgde.objectives.objective import Objective
 from jaxgde.problems.problem import Problem
+from jaxgde.ranking.constrained import Constrained
+from jaxgde.ranking.equalities import Equalities
+from jaxgde.ranking.noisy import Noisy
+from jaxgde.ranking.plain import Plain
+
+#: What a user may give as the thing to minimise.
+ObjectiveLike: TypeAlias = Callable[..., PyTree] | HostObjective | Problem
 
 _MOST_KEPT_BYTES = 2**28
 
 
 def make_search(
-    fun: Any,
-    bounds: Any,
+    fun: ObjectiveLike,
+    bounds: Bounds | None,
     *,
-    algorithm: Any,
-    seed: Any,
+    algorithm: str | Algorithm,
+    seed: Seed,
     dtype: np.dtype,
-    generations: Any = None,
-    max_evals: Any = None,
-    target: Any = None,
-    tol: Any = None,
-    args: Any = (),
-    x0: Any = None,
+    generations: Limit = None,
+    max_evals: Limit = None,
+    target: float | None = None,
+    tol: float | None = None,
+    args: PyTree = (),
+    x0: PyTree = None,
     init: str = "uniform",
-    constraints: Any = (),
+    constraints: ConstraintsLike = (),
     maximize: bool = False,
     equality_tol: float = EQUALITY_TOLERANCE,
     noisy: bool = False,
     has_aux: bool = False,
     mode: bool | None = None,
+    ranking: Ranking | None = None,
 ) -> Search[Objective]:
     """Check every argument, before anything is traced or compiled.
 
     `mode` is the caller's 64-bit mode if the caller named no dtype. Host code keeps that mode.
+    A `ranking` takes the place of the one that the constraints and noise call for.
     """
-    args, noise = args if isinstance(args, tuple) else (args,), 0
-    constraints = as_list(constraints)
+    args, limits, noise = args if isinstance(args, tuple) else (args,), as_list(constraints), 0
     if isinstance(fun, Problem):
         bounds = fun.bounds if bounds is None else bounds
-        constraints += as_list(fun.constraints)
+        limits += as_list(fun.constraints)
         noisy, has_aux = noisy or fun.noisy, has_aux or fun.has_aux
-        fun, args, noise = fun.fun, fun.args + args, fun.noise
+        args, noise = fun.args + args, fun.noise
+        fun = fun.fun
     if not callable(fun):
         raise TypeError(f"fun={fun!r}: give a function, or a Problem from jaxgde.problems.get.")
     checks.one_of("init", init, STARTS)
-    space = make_space(bounds, dtype)
-    rows = None if x0 is None else space.rows(x0)
-    check_key_argument(fun.fn if isinstance(fun, HostObjective) else fun, len(args), noisy)
-    algorithm = registry.get(algorithm)
-    algorithm = algorithm.for_constraints() if constraints else algorithm
-    if noisy:
-        sized = algorithm.for_noise(max_evals, space.dim)
-        if rows is not None and algorithm.pop_size is None and sized.pop_size is not None:
-            sized = sized.replace(pop_size=max(sized.pop_size, len(rows)))
-        algorithm = sized
-    algorithm = algorithm.configured(space, generations, max_evals, rows)
-    sign = -1 if maximize else 1
     if target is not None:
         checks.within("target", target)
     if tol is not None:
         checks.within("tol", tol, 0)
     checks.within("equality_tol", equality_tol, 0)
-    limits = [
-        make_constraint(each, args, space.dim, dtype, mode, equality_tol) for each in constraints
-    ]
-    function = Function.of(fun, args, dtype, mode).replace(keyed=bool(noisy), has_aux=bool(has_aux))
-    functions = [fun, *(each.function.callable for each in limits)]
+    space, sign = make_space(bounds, dtype), -1 if maximize else 1
+    rows = None if x0 is None else space.rows(x0)
+    check_key_argument(fun.fn if isinstance(fun, HostObjective) else fun, len(args), noisy)
+
+    def bind(fun: object, args: tuple[object, ...]) -> Function:
+        if isinstance(fun, HostObjective):
+            return HostFunction.of(fun, args, space.layout, dtype, mode=mode)
+        return Function.of(fun, args, space.layout, dtype)
+
+    if ranking is None:
+        ranking = Constrained() if limits else Plain()
+        ranking = Noisy(draws=ranking) if noisy else ranking
+    given = registry.get(algorithm)
+    chosen = ranking.suited(given, max_evals, space.dim)
+    if noisy and rows is not None and given.pop_size is None and chosen.pop_size is not None:
+        chosen = chosen.replace(pop_size=max(chosen.pop_size, len(rows)))
+    chosen = chosen.configured(space, generations, max_evals, rows)
+    traits = {"keyed": bool(noisy), "has_aux": bool(has_aux), "scalar": not ranking.shape}
+    members = tuple(make_constraint(each, args, bind, equality_tol) for each in limits)
     objective = Objective(
-        function=function,
-        constraints=limits,
-        relaxes=any(each.equality for each in limits),
-        sign=cast(sign, dtype),
+        function=bind(fun, args).replace(**traits),
+        constraints=Constraints(members=members),
+        shape=ranking.shape,
         noise=noise,
         noisy=bool(noisy),
-        forgives=any(isinstance(f, HostObjective) and f.on_error == "worst" for f in functions),
+        gradients=bool(chosen.loop_schedule().gradient_cost),
     )
-    if algorithm.loop_schedule().gradient_cost:
-        _check_for_gradients(algorithm, objective, tol)
+    if objective.gradients:
+        _check_for_gradients(chosen, objective, tol)
+    hosts = [each.callable for each in objective.functions if each.on_host]
     return Search(
-        algorithm=algorithm,
+        algorithm=chosen,
         objective=objective,
+        ranking=ranking.replace(sign=cast(sign, dtype)),
         space=space,
-        budget=make_budget(generations, max_evals, algorithm.first_cost, space.dim),
+        budget=make_budget(generations, max_evals, chosen.first_cost, space.dim),
         seed=seed_words(seed),
         x0=rows,
         target=None if target is None else cast(sign * target, dtype),
         tol=cast(tol, dtype),
         start=init,
+        counts_failures=any(each.on_error == "worst" for each in hosts),
     )
 
 
-def traced(search: Search[Objective], gradients: bool = False) -> Search[Objective]:
-    """Return a search that optimises what its functions read now."""
-    gradients |= bool(search.algorithm.loop_schedule().gradient_cost)
-    return search.replace(objective=search.objective.traced(search.space, gradients))
+def traced(search: Search[Objective]) -> Search[Objective]:
+    """Return a search that optimises what its functions read now.
+
+    Only now is it known whether equality constraints have the derivatives that `Equalities` needs.
+    """
+    objective = search.objective.traced()
+
+    def refined(ranking: Ranking) -> Ranking:
+        if isinstance(ranking, Noisy):
+            return ranking.replace(draws=refined(ranking.draws))
+        return Equalities(sign=ranking.sign) if type(ranking) is Constrained else ranking
+
+    ranking = refined(search.ranking) if objective.constraints.differentiable else search.ranking
+    return search.replace(objective=objective, ranking=ranking)
 
 
 def keeping_members(search: Search[Objective], runs: int) -> Search[Objective]:
@@ -122,7 +154,7 @@ def _check_for_gradients(algorithm: Algorithm, objective: Objective, tol: object
             "A gradient algorithm cannot differentiate a HostObjective. Write the function in "
             'JAX, or use "auto" with polish=True, which takes finite differences.'
         )
-    if objective.constrained:
+    if objective.constraints:
         raise ValueError(
             "A gradient algorithm takes bounds, but no constraints. Add a penalty to the "
             'objective, or use "auto" with polish=True, which follows gradients along them.'

@@ -13,8 +13,8 @@ from jaxgde.fuzzy.models.system import Scaling
 from jaxgde.fuzzy.validation import linear_rmse
 from jaxgde.papers.verdicts import compare, published
 from jaxgde.study import Results
-from jaxgde.study.regression import Regression
-from jaxgde.study.store import warn
+from jaxgde.study.running.regression import Regression
+from jaxgde.study.running.store import warn
 
 _OIL_YEARS = 128
 _NO_OIL = (

@@ -16,7 +16,6 @@ import numpy as np
 from jaxgde.core import checks
 from jaxgde.core.space import row_width, run_bytes
 from jaxgde.core.types import Precision
-from jaxgde.runtime import forgetting
 from jaxgde_kernels.fusion import accelerator_path, on_accelerator
 
 __all__ = ["batch_size", "memory_of", "precision", "row_width", "run_bytes", "slots", "spread"]
@@ -70,6 +69,11 @@ def memory_of(device: Device) -> int:
     return DEFAULT_MEMORY
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Tell whether an error of XLA's says that memory ran out."""
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
 def batch_size(runs: int, step_numbers: int, bytes_per_run: int, memory: int) -> int:
     """Return how many runs one call advances together.
 
@@ -105,14 +109,15 @@ def in_float64() -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def precision(dtype: np.dtype | type) -> Iterator[None]:
+def precision(dtype: np.dtype | type) -> contextlib.AbstractContextManager:
     """Switch this thread to 64-bit mode for a while, if `dtype` needs it."""
-    if dtype != np.float64 or jax.enable_x64.value:
-        yield
-        return
-    with jax.enable_x64(True), forgetting.afresh():
-        yield
+    return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
+
+
+def sharding(device: Device) -> jax.sharding.Sharding:
+    """Return the placement of an array on one device."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # from JAX 0.10 on
+    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 def settings() -> tuple[object, ...]:

@@ -18,8 +18,8 @@ from jaxgde.core.space import run_bytes
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.runtime import devices
 from jaxgde.runtime.devices import Device
-from jaxgde.runtime.pieces import Lanes, News
-from jaxgde.runtime.stepper import HostStepper, Stepper
+from jaxgde.runtime.entry_points import Lanes, Progress
+from jaxgde.runtime.stepper import AlternatingStepper, Stepper, Task
 from jaxgde_kernels.fusion import on_accelerator
 
 T = TypeVar("T")
@@ -35,7 +35,7 @@ class _Batch:
     rows: range
     width: int  # the last row is repeated up to this many lanes
     lanes: Lanes | None = None
-    news: News | None = None
+    progress: Progress | None = None
     device: Device = None  # where `lanes` is, unless it is in NumPy arrays
     outcome: Outcome | None = None
 
@@ -45,9 +45,9 @@ class _Batch:
         return padded if self.width > 1 else self.rows.start
 
     def waits(self, until: int) -> bool:
-        if self.news is None:
+        if self.progress is None:
             return self.outcome is None
-        return bool(np.any(self.news.going & (self.news.step < until)))
+        return bool(np.any(self.progress.waiting(until)))
 
 
 class Driver:
@@ -57,40 +57,36 @@ class Driver:
         lanes: How many runs a batch holds.
         places: One device for each batch that runs at once.
         seconds: Each run's share of the time that its batch has spent stepping.
+        restored_step: The most steps that a restored run had made.
     """
 
     def __init__(
         self,
-        search: Search,
-        runs: Sequence[int],
+        tasks: Sequence[Task],
         memory: int | None = None,
         report: Callable[[float], object] | None = None,
         *,
-        others: Sequence[tuple[Search, Sequence[int]]] = (),
         planned: int = 0,
         pause: int = SCAN,
     ) -> None:
         """Split the runs into batches. Nothing is compiled yet.
 
         Args:
-            search: What to run.
-            runs: The runs' numbers.
+            tasks: What to run: searches of one `family`, which share the batches.
             memory: The bytes for the runs in progress on a device. None asks the device.
             report: Is told each further share of a run that is done.
-            others: More searches of the same `family`, each with its runs, which share the batches.
             planned: The runs in all, if these are only some, that will repay the compilation.
             pause: The steps between two calls of `advance`, if they are few.
         """
-        self.search, self.runs, self.report = search, runs, report
-        self._searches = [search, *(each for each, _ in others)]
-        parts = [np.asarray(each, np.uint32) for each in (runs, *(each for _, each in others))]
+        search, parts = tasks[0].search, [np.asarray(task.runs, np.uint32) for task in tasks]
+        self.search, self.report, self.restored_step, self._tasks = search, report, 0, tasks
         self._numbers, count = np.concatenate(parts), sum(map(len, parts))
-        self._cells = np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, parts)))
+        self._task_of = np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, parts)))
         self._planned, self._scan = planned or count, min(pause, SCAN)
         self.places = devices.slots()
         self._memory = memory or devices.memory_of(self.places[0])
         self.lanes = lanes_for(search, count, self._memory)
-        if search.objective.on_host:
+        if search.objective.apart:
             self.places = self.places[:1]
         self.seconds, self._spent = np.zeros((2, count))
         self._batches = self._split(range(count))
@@ -121,7 +117,11 @@ class Driver:
 
         first = next((batch for batch in self._batches if batch.waits(until)), None)
         self._spread(task, lambda batch: batch.waits(until))
-        return any(batch.waits(FOREVER) for batch in self._batches)
+        return self.waits(FOREVER)
+
+    def waits(self, until: int) -> bool:
+        """Tell whether any run has steps to make before step `until`."""
+        return any(batch.waits(until) for batch in self._batches)
 
     @property
     def has_results(self) -> bool:
@@ -129,7 +129,7 @@ class Driver:
         arrays = jax.tree.leaves([batch.lanes for batch in self._batches])
         if any(isinstance(each, jax.Array) and each.is_deleted() for each in arrays):
             return False
-        return any(b.outcome or (b.news and np.any(b.news.step > 0)) for b in self._batches)
+        return any(b.outcome or (b.progress and np.any(b.progress.step > 0)) for b in self._batches)
 
     def collect(self) -> Outcome:
         """Return the results so far, and the rest of the runs' log."""
@@ -145,18 +145,7 @@ class Driver:
     def restore(self, runs: Run) -> None:
         """Go on from a snapshot."""
         self._saved, self._batches = runs, self._split(range(len(self._numbers)))
-
-    def refine(self, function: Callable[..., Result], rows: Result, *rest: PyTree) -> Result:
-        """Compile `function(search, result, *rest)`, and apply it to each run's result."""
-        found: dict[int, Result] = {}
-
-        def task(batch: _Batch, device: Device, _: threading.Event) -> None:
-            lanes = self._lanes(batch, rows)
-            found[batch.rows.start] = self._stepper(batch, device).refine(function, lanes, *rest)
-
-        self._saved, self._batches = None, self._split(range(len(self._numbers)))
-        self._spread(task, lambda batch: True)
-        return self._join([found[batch.rows.start] for batch in self._batches])
+        self.restored_step = int(np.max(runs.state.step))
 
     def warm_up(self, wait: bool = True) -> None:
         """Compile the programs without evaluating anything, and fit the batches to their memory."""
@@ -188,7 +177,7 @@ class Driver:
 
     def _halve(self, error: Exception) -> None:
         """Answer a lack of memory with smaller batches, or fewer at once. Raise any other error."""
-        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+        if not devices.is_out_of_memory(error):
             raise error
         if self.lanes == 1:
             if len(set(self.places)) == len(self.places):
@@ -211,31 +200,31 @@ class Driver:
     def _split(self, rows: range) -> list[_Batch]:
         parts = [rows[first : first + self.lanes] for first in range(0, len(rows), self.lanes)]
         # Python would evaluate the points of a lane that is only padding.
-        exact = self.search.objective.on_host
+        exact = self.search.objective.apart
         return [_Batch(part, len(part) if exact else self.lanes) for part in parts]
 
     def _advance(
         self, batch: _Batch, device: Device, cancelled: threading.Event, until: int, deadline: float
     ) -> None:
         stepper, rows = self._stepper(batch, device), slice(batch.rows.start, batch.rows.stop)
-        lanes, news = self._started(batch, device), batch.news
+        lanes, progress = self._started(batch, device), batch.progress
         if batch.device not in (None, device):
             lanes = jax.device_put(lanes, device)
-        if news is None:
-            lanes, news = stepper.resume(lanes)
-        batch.lanes, batch.news, batch.device = lanes, news, device
+        if progress is None:
+            lanes, progress = stepper.resume(lanes)
+        batch.lanes, batch.progress, batch.device = lanes, progress, device
         while batch.waits(until) and not cancelled.is_set():
-            started, on_host = time.perf_counter(), self.search.objective.on_host
-            prepared = stepper.prepared(news, until)
-            started = started if on_host else time.perf_counter()  # it waited for the compiler
+            started, apart = time.perf_counter(), self.search.objective.apart
+            prepared = stepper.prepared(progress, until)
+            started = started if apart else time.perf_counter()  # it waited for the compiler
             # A chunk uses up its runs, so Ctrl-C must wait until their successors are stored.
             with devices.interrupt_deferred():
-                batch.lanes, batch.news = lanes, news = stepper.advance(
-                    lanes, news, until, prepared
+                batch.lanes, batch.progress = lanes, progress = stepper.advance(
+                    lanes, progress, until, prepared
                 )
             self.seconds[rows] += (time.perf_counter() - started) / batch.width
             if self.report is not None:
-                spent = np.ravel(np.where(news.going, news.spent, 1))[: len(batch.rows)]
+                spent = np.ravel(np.where(progress.going, progress.spent, 1))[: len(batch.rows)]
                 self.report(max(0.0, float(np.sum(spent - self._spent[rows]))))
                 self._spent[rows] = np.maximum(spent, self._spent[rows])
             if time.perf_counter() >= deadline:
@@ -252,8 +241,8 @@ class Driver:
         return self._stepper(batch, device).finish(self._started(batch, device))
 
     def _lanes(self, batch: _Batch, rows: PyTree) -> Lanes:
-        cell = self._cells[batch.index] if len(self._searches) > 1 else None
-        return Lanes(cell, jax.tree.map(lambda leaf: leaf[batch.index], rows))
+        search = self._task_of[batch.index] if len(self._tasks) > 1 else None
+        return Lanes(search, jax.tree.map(lambda leaf: leaf[batch.index], rows))
 
     def _join(self, parts: list[T]) -> T:
         def join(*leaves: np.ndarray) -> np.ndarray:
@@ -266,19 +255,19 @@ class Driver:
         key = device or self.places[0], batch.width
         with self._lock:
             if key not in self._steppers:
-                kind = HostStepper if self.search.objective.on_host else Stepper
+                kind = AlternatingStepper if self.search.objective.apart else Stepper
                 alone = len(self._batches) == 1
                 traits = batch.width, key[0], alone, self._planned, self._scan
-                self._steppers[key] = kind(self._searches, *traits)
+                self._steppers[key] = kind(self._tasks, *traits)
             return self._steppers[key]
 
 
 def lanes_for(search: Search, runs: int, memory: int) -> int:
     """Estimate how many runs a batch should hold, before the compiler has been asked."""
     algorithm, space = search.algorithm, search.space
-    trials = 1 if algorithm.loop_schedule().one_by_one else algorithm.capacity
+    trials = algorithm.capacity // search.steps_per_generation
     needed = run_bytes(algorithm.capacity, space.dim, space.lower.dtype)
     needed += 8 * HISTORY_POINTS * space.lower.dtype.itemsize
-    if search.objective.on_host:
+    if search.objective.apart:
         return max(1, min(runs, memory // needed, _MOST_HOST_LANES))
     return devices.batch_size(runs, trials * len(space.lower), needed, memory)

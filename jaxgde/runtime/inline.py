@@ -17,22 +17,22 @@ from jaxgde.core.search import Search
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.runtime.driver import FOREVER
-from jaxgde.runtime.fingerprint import edition
 from jaxgde.runtime.jaxprs import without_batched_lapack
 from jaxgde.runtime.stepper import least_saving
+from jaxgde.runtime.tracing.fingerprint import code_hash
 from jaxgde_kernels.fusion import accelerator_path
 
-Then = Callable[[Search, Result, PyTree], Result] | None
+Then = Callable[[PyTree, Result], Result]
 
 
 def run_inline(search: Search, numbers: Numbers, then: Then, extra: PyTree) -> Result:
-    """Make the runs with these numbers, and apply `then(search, result, extra)` to each."""
+    """Make the runs with these numbers, and apply `then(extra, result)` to each."""
     algorithm = search.algorithm
     saving = 1.0 if is_traced(search.budget) else least_saving(search, np.size(numbers))
     kept = stages_of(algorithm.loop_schedule(), algorithm, saving)
     least = min(stage.saves for stage in kept)
-    shapes = tuple(map(np.shape, jax.tree.leaves((search, numbers))))
-    key = jax.tree.structure(search), shapes, edition(algorithm)
+    shapes = tuple(map(np.shape, jax.tree.leaves((search, numbers, extra))))
+    key = jax.tree.structure((search, extra)), shapes, code_hash(algorithm)
     result = _jitted(then, least, key)(search, numbers, extra)
     return jax.tree.map(_without_gradient, result) if is_traced(search) else result
 
@@ -47,8 +47,8 @@ def _run(then: Then, saving: float, search: Search, numbers: Array, extra: PyTre
     stages = stages_of(search.algorithm.loop_schedule(), search.algorithm, saving)
 
     def one(number: Array) -> Result:
-        result = search.finish(loop.advance(search, search.begin(number), FOREVER, stages))
-        return result if then is None else then(search, result, extra)
+        run = loop.advance(search, search.begin(number), FOREVER, stages)
+        return then(extra, search.finish(run))
 
     def on(accelerator: bool) -> Result:
         with accelerator_path(accelerator):

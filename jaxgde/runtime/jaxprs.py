@@ -6,8 +6,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+
+from jaxgde.core.types import Numbers
 
 T = TypeVar("T")
 
@@ -37,6 +40,7 @@ class Survey(NamedTuple):
     primitives: frozenset[str]
     largest: int  # the size of the largest array
     cost: float  # roughly, the numbers computed
+    operations: float = 0  # with loops unrolled; infinite if a loop's length is not known
 
 
 _surveys: weakref.WeakKeyDictionary[Jaxpr, Survey] = weakref.WeakKeyDictionary()
@@ -55,7 +59,7 @@ def inside(equation: JaxprEqn) -> Iterator[Jaxpr]:
 def survey(jaxpr: Jaxpr) -> Survey:
     """Look through a jaxpr."""
     if jaxpr not in _surveys:
-        primitives, largest, cost = set(), 0, 0.0
+        primitives, largest, cost, operations = set(), 0, 0.0, 0.0
         for equation in jaxpr.eqns:
             name, inner = equation.primitive.name, [survey(each) for each in inside(equation)]
             size = max((getattr(each.aval, "size", 0) for each in equation.outvars), default=0)
@@ -67,17 +71,24 @@ def survey(jaxpr: Jaxpr) -> Survey:
             largest = max([largest, size, *(each.largest for each in inner)])
             trips = _GUESSED_TRIPS if name == "while" else equation.params.get("length", 1)
             cost += trips * sum(each.cost for each in inner) if inner else _cost(equation, size)
-        _surveys[jaxpr] = Survey(frozenset(primitives), largest, cost)
+            operations += 1 + (trips or 1) * sum(each.operations for each in inner) if inner else 1
+        operations = math.inf if "while" in primitives else operations
+        _surveys[jaxpr] = Survey(frozenset(primitives), largest, cost, operations)
     return _surveys[jaxpr]
 
 
-def holdings(traced: Jaxpr | ClosedJaxpr) -> tuple[list[Any], int]:
-    """Return the constants of a jaxpr and of those inside it, and the number of their equations."""
-    arrays, count = list(getattr(traced, "consts", [])), len(opened(traced).eqns)
+def constants(traced: Jaxpr | ClosedJaxpr) -> list[Numbers]:
+    """Return the arrays that a jaxpr and those inside it close over."""
+    found = list(getattr(traced, "consts", []))
     for equation in opened(traced).eqns:
-        for found, more in map(holdings, _called(equation)):
-            arrays, count = arrays + found, count + more
-    return arrays, count
+        found += [a.val for a in equation.invars if isinstance(a, Literal) and np.ndim(a.val)]
+        found += [array for inner in _called(equation) for array in constants(inner)]
+    return found
+
+
+def numpy_shapes(traced: ClosedJaxpr) -> set[tuple[int, ...]]:
+    """Return the shapes of the constants that came from NumPy."""
+    return {np.shape(each) for each in constants(traced) if not isinstance(each, jax.Array)}
 
 
 def without_batched_lapack(function: Callable[..., T]) -> Callable[..., T]:

@@ -5,6 +5,7 @@ import concurrent.futures
 import functools
 import math
 import threading
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -13,9 +14,9 @@ import numpy as np
 from jax import lax
 
 from jaxgde.core.types import PyTree
-from jaxgde.runtime import devices, jaxprs, tuning
+from jaxgde.runtime import devices, jaxprs, xla_options
 from jaxgde.runtime.devices import Device
-from jaxgde.runtime.tracing import Traced
+from jaxgde.runtime.tracing.lifting import Traced
 from jaxgde_kernels.fusion import accelerator_path, for_one_kernel, on_accelerator, one_kernel
 
 #: A program takes a few megabytes, and a search needs three to seven.
@@ -25,21 +26,39 @@ _cache: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
 _tracing = threading.RLock()  # or every thread would compile the same program
 
 
+class CompilerWarning(UserWarning):
+    """A tuned program gave wrong numbers, and a plain one is used in its place."""
+
+
+def warn_of_compiler() -> None:
+    """Tell the user that a program has been replaced."""
+    warnings.warn(
+        "A program that was compiled with jaxgde's tuned options gave wrong values of the "
+        "objective. Its steps were discarded, and it was compiled again with plain options, which "
+        "is slower. Please report this with the objective and your version of JAX.",
+        CompilerWarning,
+        stacklevel=2,
+    )
+
+
 class Program:
     """A function that compiles in the background. A call waits for that.
 
     Attributes:
         shapes: Those of its result.
         plan: How it is compiled.
-        right: Whether its numbers were found right, or None before that is checked.
+        verified: Whether its numbers were found right, or None before that is checked.
     """
 
     def __init__(
-        self, traced: jax.stages.Traced, plan: tuning.Plan, plain: Callable[[], "Program"] | None
+        self,
+        traced: jax.stages.Traced,
+        plan: xla_options.Plan,
+        plain: Callable[[], "Program"] | None,
     ) -> None:
         self.shapes: PyTree = traced.out_info
         self.plan, self._plain = plan, plain
-        self.right: bool | None = None if plain else True
+        self.verified: bool | None = None if plain else True
         compile_it = devices.inheriting(traced.lower().compile)
         self._compiled = _compilers().submit(compile_it, plan.options)
 
@@ -81,7 +100,7 @@ def program(
     device: Device = None,
     alone: bool = False,
     step_numbers: float = math.inf,
-    effort: tuning.Effort = "full",
+    effort: xla_options.Effort = "full",
     donate: bool = False,
     turns: bool = False,
     **constants: Hashable,
@@ -109,7 +128,7 @@ def program(
         # `alone` changes only programs with large arrays, and all others serve both cases.
         found = _cache.pop((key, alone), None) or _cache.pop((key, None), None)
         if found is None or found.failed:
-            place = jax.sharding.SingleDeviceSharding(device)
+            place = devices.sharding(device)
             shapes = [jax.ShapeDtypeStruct(*k[:2], weak_type=k[2], sharding=place) for k in kinds]
             bound = functools.partial(function, **constants)
             found = _build(bound, jax.tree.unflatten(tree, shapes), alone, *traits)
@@ -128,7 +147,7 @@ def _build(
     step_numbers: float,
     donate: bool,
     turns: bool,
-    effort: tuning.Effort,
+    effort: xla_options.Effort,
 ) -> Program:
     trees = [jax.tree.structure(each) for each in shapes]
     flat = [jax.tree.leaves(each) for each in shapes]
@@ -154,12 +173,12 @@ def _build(
         return lax.map(run, per_run) if in_turn else jax.vmap(run)(per_run)
 
     call: Callable[..., Any] = whole
-    plan, plain = tuning.Plan({}), None
+    plan, plain = xla_options.Plan({}), None
     if device.platform == "cpu":
         # What a traced function is known to hold may spare a trace for one kernel.
         parts = jax.tree.leaves(shapes[0], is_leaf=lambda node: isinstance(node, Traced))
         held = [part.structure.survey for part in parts if isinstance(part, Traced)]
-        plan = tuning.plan(look, step_numbers, alone, effort, held)
+        plan = xla_options.plan(look, step_numbers, alone, effort, held)
         if plan.single:
             call = one_kernel(whole)
         elif look(False).primitives & (jaxprs.LAPACK if batched else {jaxprs.LAPACK_BATCH}):
@@ -167,7 +186,7 @@ def _build(
         if effort != "plain":
             given = function, shapes, alone, batched, device, step_numbers, donate, turns
             plain = devices.inheriting(lambda: _build(*given, "plain"))
-    placed = jax.sharding.SingleDeviceSharding(device)
+    placed = devices.sharding(device)
     jitted = jax.jit(call, donate_argnums=(1,) if donate else (), out_shardings=placed)
     return Program(jitted.trace(*flat), plan, plain)
 

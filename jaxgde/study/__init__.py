@@ -1,7 +1,16 @@
 """Studies of many algorithms, problems and runs, with their statistics, figures and report."""
 
-from jaxgde.study import plots, rankings, statistics
+import sys
+
+from jaxgde.study.analysis import rankings, statistics
+from jaxgde.study.report import plots
 from jaxgde.study.results import Results
+from jaxgde.study.running.store import StudyWarning
 from jaxgde.study.study import Study
 
-__all__ = ["Results", "Study", "plots", "rankings", "statistics"]
+__all__ = ["Results", "Study", "StudyWarning", "plots", "rankings", "statistics"]
+
+# So that `from jaxgde.study.statistics import ...` works, as the manual shows it.
+sys.modules |= {
+    f"{__name__}.{name}": globals()[name] for name in ("plots", "rankings", "statistics")
+}

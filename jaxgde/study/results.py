@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from jaxgde.study.outcomes import COLUMNS, Outcomes
+from jaxgde.study.analysis.outcomes import COLUMNS, Outcomes
 
 __all__ = ["COLUMNS", "Results"]
 
@@ -27,6 +27,6 @@ class Results(Outcomes):
 
         `control`, by default the first algorithm, is the one that the others are compared with.
         """
-        from jaxgde.study.report import write_report
+        from jaxgde.study.report.document import write_report
 
         return write_report(self, self._store.folder if out is None else Path(out), control)

@@ -14,21 +14,23 @@ import numpy as np
 
 from jaxgde.algorithms import registry
 from jaxgde.core import checks
+from jaxgde.objectives.constraints import EQUALITY_TOLERANCE
 from jaxgde.optimize import precision
-from jaxgde.optimize.constraints import EQUALITY_TOLERANCE
 from jaxgde.optimize.progress import progress_bar
 from jaxgde.optimize.setup import make_search
 from jaxgde.problems import Benchmark, Problem
 from jaxgde.runtime import devices
 from jaxgde.runtime.driver import MAX_RUNS
-from jaxgde.study import plan, plan_files, runner
-from jaxgde.study.catalogue import Catalogue
-from jaxgde.study.cells import Job, SearchJob
-from jaxgde.study.cluster import check_locks
-from jaxgde.study.executors import Workers, environment
+from jaxgde.study.analysis.rivals import Rival
+from jaxgde.study.plan import entries as plan
+from jaxgde.study.plan import files as plan_files
 from jaxgde.study.results import Results
-from jaxgde.study.rivals import Rival
-from jaxgde.study.store import Store
+from jaxgde.study.running import runner
+from jaxgde.study.running.catalogue import Catalogue
+from jaxgde.study.running.cluster import check_locks
+from jaxgde.study.running.executors import Workers, environment
+from jaxgde.study.running.jobs import Job, SearchJob
+from jaxgde.study.running.store import Store
 
 
 class Study:
@@ -178,7 +180,7 @@ class Study:
         problem, seed, target = task.problem, self._plan["seed"], self._plan["target"]
         try:
             if not isinstance(problem, Problem):
-                from jaxgde.study.regression import RegressionJob
+                from jaxgde.study.running.regression import RegressionJob
 
                 return RegressionJob(problem, contender.method, options, budget, seed, self.dtype)
             target = protocol.floor if target is None and protocol.stops else target

@@ -10,8 +10,8 @@ from helpers import BOX, bowl
 from jaxgde import Problem, Study, minimize
 from jaxgde.runtime import accelerator_path, devices, stepper
 from jaxgde.runtime.stepper import Stepper
-from jaxgde.study import cells
-from jaxgde.study.store import Store
+from jaxgde.study.running import jobs as cells
+from jaxgde.study.running.store import Store
 
 DE = jaxgde.DE(pop_size=12)
 

@@ -8,10 +8,12 @@ import pytest
 from jax import lax
 
 import jaxgde
-from jaxgde.runtime import devices, jaxprs, programs, tracing, tuning
-from jaxgde.runtime.checking import CompilerWarning
+from jaxgde.objectives.verification import CompilerWarning
+from jaxgde.runtime import devices, jaxprs, programs
+from jaxgde.runtime import xla_options as tuning
 from jaxgde.runtime.programs import program
 from jaxgde.runtime.stepper import Stepper
+from jaxgde.runtime.tracing import lifting as tracing
 
 ONE, MANY = 4096, np.inf  # step sizes that get wide vectors, in one kernel and in many
 MATRIX = np.random.default_rng(0).uniform(0.05, 0.95, (40, 40))

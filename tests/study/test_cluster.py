@@ -11,14 +11,17 @@ import pytest
 
 from helpers import local_cluster
 from jaxgde import Study
-from jaxgde.study import cluster
-from jaxgde.study.store import Store
+from jaxgde.study.running import cluster
+from jaxgde.study.running.store import Store
 
 MINE = """
 import jax.numpy as jnp
 import jaxgde
 from helper_of_mine import bump
-from jaxgde.operators import cross, mutate, repair, select
+from jaxgde.operators import cross
+from jaxgde.operators import mutate
+from jaxgde.operators import repair
+from jaxgde.operators import select
 
 def loss(x):
     return jnp.sum(bump(x))

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 import optax
 import pytest
+import released
 
 import jaxgde
-import released
 from helpers import BOX, bowl
 from jaxgde import HostObjective, Problem, Study, minimize
-from jaxgde.optimize.sketch import agree, sketch
-from jaxgde.runtime.fingerprint import fingerprint
+from jaxgde.runtime.tracing.fingerprint import fingerprint
+from jaxgde.storage.checksums import agree, sketch
 from jaxgde.study import Results
-from jaxgde.study.regression import Regression
-from jaxgde.study.store import StudyWarning
+from jaxgde.study.running.regression import Regression
+from jaxgde.study.running.store import StudyWarning
 
 DE, GOAL = jaxgde.DE(pop_size=12), 1.0
 

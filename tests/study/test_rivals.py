@@ -10,8 +10,11 @@ from scipy import stats
 import jaxgde
 from helpers import FIXTURES
 from jaxgde import Study
-from jaxgde.study import Results, iohprofiler, plan, plan_files, rankings, statistics
-from jaxgde.study.store import StudyWarning
+from jaxgde.study import Results, rankings, statistics
+from jaxgde.study.plan import entries as plan
+from jaxgde.study.plan import files as plan_files
+from jaxgde.study.report import iohprofiler
+from jaxgde.study.running.store import StudyWarning
 
 PROBLEMS = ["cec2022-f1", "cec2022-f2"]
 RUNS = "Function,Error\nF1,1e-13\nF1,7e-13\nF1,0\nF2,4.5\nF2,inf\nF2,1.5\n"

@@ -14,7 +14,7 @@ from helpers import BOX, FIXTURES, bowl
 from jaxgde import Problem, Study
 from jaxgde.algorithms.fade import CONTROLLERS
 from jaxgde.study import Results, plots
-from jaxgde.study.store import Store, StudyWarning
+from jaxgde.study.running.store import Store, StudyWarning
 
 
 def study(algorithms=("gde", "de"), problems=("sphere",), runs=4, **options):

@@ -20,6 +20,7 @@ from jaxgde.fuzzy.models.system import OUTPUT_LIMITS
 from jaxgde.fuzzy.training.engine import Path
 from jaxgde.fuzzy.training.ridge import Evidence, Factors
 from jaxgde.fuzzy.training.vector import premises
+from jaxgde.optimize.ask_tell import asking
 from jaxgde.runtime import devices
 from jaxgde.runtime.programs import program
 
@@ -187,7 +188,7 @@ class _Evolution:
 def _start(seed: Array, rows: Array, algorithm: GDE) -> tuple[State, Array]:
     """`rows` holds the lower and upper bounds, and then the members."""
     state = algorithm.init(seed, Box(rows[0], rows[1]), dtype=rows.dtype)
-    state = algorithm.asking(state.replace(population=rows[2:]))
+    state = asking(algorithm, state.replace(population=rows[2:]))
     return state, algorithm.ask(state)
 
 

@@ -1,0 +1,102 @@
+"""How earlier releases recognised and laid out the work that they stored, so that it resumes."""
+
+import contextlib
+import functools
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxgde.objectives.host import HostObjective
+from jaxgde.runtime.tracing.fingerprint import digest
+
+#: The modules of a plan's own files have names that start so.
+PLAN_MODULE_PREFIX = "_jaxgde_plan_"
+# Where the arrays of a run were before version 3 of checkpoints, and where they are now.
+_MOVED_ARRAYS = {
+    ".best.value": ".record.best.value",
+    ".best.violation": ".record.best.violation",
+    ".seen": ".record.violations",
+}
+_MOST_DIGESTS = 16
+
+
+def renamed(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Give the arrays of stored runs today's names."""
+    return {_MOVED_ARRAYS.get(name, name): array for name, array in arrays.items()}
+
+
+def migrated_checkpoint(
+    arrays: dict[str, Any], stored: dict[str, Any], current: dict[str, Any], fresh: dict[str, Any]
+) -> dict[str, Any]:
+    """Return a checkpoint's arrays in today's form, and bring its `stored` settings up to date."""
+    arrays = renamed(arrays)
+    if "revision" not in current or "revision" in stored:
+        return {name: fresh[name] for name in fresh.keys() & {".failures"}} | arrays
+    _rename_mutation(stored["algorithm"], current["algorithm"])
+    # In version 1, `auto` counted the budget of one kind of phase, then of four, and now five.
+    if (wide := arrays.pop(".state.memory.wide_spent", None)) is not None:
+        arrays[".state.memory.spent"] = np.outer(wide, [0, 0, 1, 0])
+    if (spent := arrays.get(".state.memory.spent")) is not None and spent.shape[1:] == (4,):
+        arrays[".state.memory.spent"] = np.pad(spent, ((0, 0), (0, 1)))
+    return fresh | arrays  # the runs go on by today's rules, and what those add starts afresh
+
+
+def _rename_mutation(stored: dict[str, Any], current: dict[str, Any]) -> None:
+    """`MODE`'s default mutation had another name."""
+    if (stored.get("mutation"), current.get("mutation")) == ("target-to-best/1", "blend"):
+        stored["mutation"] = "blend"
+    if "algorithm" in stored and "algorithm" in current:
+        _rename_mutation(stored["algorithm"], current["algorithm"])
+
+
+def first_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return a cell's settings as version 1 of studies hashed them to name its folder."""
+    plain = {name: value for name, value in settings.items() if name not in ("content", "built_in")}
+    return plain | {"objective": plain["objective"][0]} if plain.get("objective") else plain
+
+
+def probe_digests(values: np.ndarray) -> list[str]:
+    """Hash rounded values, in every way in which another machine might have rounded them."""
+    digits, slack = (9, 1e-13) if values.dtype == np.float64 else (3, 2e-6)
+    written = [
+        dict.fromkeys(f"{float(value) * factor:.{digits}e}" for factor in (1, 1 - slack, 1 + slack))
+        for value in values
+    ]
+    ways = itertools.islice(itertools.product(*written), _MOST_DIGESTS)
+    return [digest(" ".join(way).encode()) for way in ways]
+
+
+def as_stored(stored: dict[str, Any], current: dict[str, Any]) -> dict[str, Any]:
+    """Return the current settings as that release would have written them where it stored these."""
+    digests = current.get("objective")
+    if not digests:
+        return current
+    if stored.get("objective") not in digests:
+        return current | {"objective": digests[0]}
+    # A built-in problem's data are computed, and differ in their last bits between processors.
+    args = stored["args"] if current["built_in"] else current["args"]
+    return current | {"objective": stored["objective"], "args": args}
+
+
+def source(fun: Any, describe: Callable[[Any], Any]) -> Any:
+    """Describe a function's text, and the plain values that it closes over."""
+    if isinstance(fun, HostObjective):
+        return source(fun.fn, describe)
+    if isinstance(fun, functools.partial):
+        return [source(fun.func, describe), describe([fun.args, fun.keywords])]
+    module = getattr(fun, "__module__", None) or ""
+    if module.startswith("jaxgde."):
+        return None
+    code, held = describe(fun), []
+    with contextlib.suppress(OSError, TypeError):
+        from_plan = module.startswith(PLAN_MODULE_PREFIX)
+        lines = inspect.findsource(fun)[0] if from_plan else inspect.getsourcelines(fun)[0]
+        code = digest("".join(lines).encode())
+    with contextlib.suppress(TypeError, ValueError):
+        variables = inspect.getclosurevars(fun)
+        values = [*variables.nonlocals.values(), *variables.globals.values(), fun.__defaults__]
+        held = [v for v in values if isinstance(v, int | float | str | tuple | np.ndarray)]
+    return [code, describe(held)]

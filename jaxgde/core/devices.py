@@ -1,6 +1,0 @@
-"""A released import path of `jaxgde.runtime.devices`."""
-
-import importlib
-import sys
-
-sys.modules[__name__] = importlib.import_module("jaxgde.runtime.devices")

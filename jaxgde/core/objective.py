@@ -1,0 +1,46 @@
+"""What a search needs of its objective: to measure some points."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxgde.core.state import State
+from jaxgde.core.types import Numbers
+
+
+class Request(NamedTuple):
+    """Points to measure, one per row. In NumPy arrays, there may be a leading axis of runs."""
+
+    points: Numbers
+    used: Numbers | int | None = None  # how many rows count, if not all
+    keys: Numbers | None = None  # one for each point, if the function takes a key
+    noise: Numbers | None = None  # to add to the values
+
+
+class Measurement(NamedTuple):
+    """What the objective gave for each point."""
+
+    value: Any  # like the others, an array: NumPy's if the points were, and otherwise JAX's
+    violation: Any = None  # summed over the constraints, if there are any
+    gradient: Any = None  # if the algorithm follows gradients
+
+
+class Objective(Protocol):
+    """A pytree that measures points."""
+
+    @property
+    def apart(self) -> bool:
+        """Whether it is called between two compiled halves of a step, and not inside the loop."""
+
+    @property
+    def cost(self) -> float:
+        """Roughly how many numbers one point adds to the loop's work."""
+
+    def without_function(self) -> "Objective":
+        """Keep only what the steps need while it is apart, so that they serve other problems too."""
+
+    def request(self, points: Array, state: State) -> Request:
+        """Add to a step's points the random numbers that measuring them needs."""
+
+    def measure(self, request: Request) -> Measurement:
+        """Evaluate the points."""

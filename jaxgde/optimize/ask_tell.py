@@ -1,0 +1,101 @@
+"""`Algorithm.init`, `ask` and `tell`: the step of a search, with the caller as its objective."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgde.core import checks, step
+from jaxgde.core.algorithm import Algorithm, overridable
+from jaxgde.core.objective import Measurement
+from jaxgde.core.search import Run, Search
+from jaxgde.core.space import Bounds, Space, make_space
+from jaxgde.core.space.sampling import STARTS
+from jaxgde.core.state import Budget, State, make_budget, run_key, seed_words
+from jaxgde.core.tree import is_traced
+from jaxgde.core.types import Limit, Numbers, Precision, PyTree, Seed
+from jaxgde.ranking.plain import Plain
+
+
+class AskingState(State):
+    """A state with its step's trials and notes, which another program might round differently."""
+
+    asked: PyTree = None
+
+
+def init(
+    algorithm: Algorithm,
+    seed: Seed,
+    bounds: Bounds,
+    generations: Limit,
+    max_evals: Limit,
+    x0: PyTree,
+    start: str,
+    dtype: Precision,
+) -> State:
+    """See `Algorithm.init`."""
+    checks.one_of("init", start, STARTS)
+    if algorithm.loop_schedule().gradient_cost:
+        raise TypeError("ask and tell pass no gradients. Use jaxgde.solve, or optax itself.")
+    space = make_space(bounds, checks.available_dtype(dtype))
+    rows = None if x0 is None else space.rows(x0)
+    algorithm = algorithm.configured(space, generations, max_evals, rows)
+    budget = make_budget(generations, max_evals, algorithm.capacity, space.dim)
+    return _begin(algorithm, seed_words(seed), space, budget, rows, start)
+
+
+def ask(state: AskingState) -> PyTree:
+    """See `Algorithm.ask`."""
+    points = _points(state)
+    if state.live is not None and not is_traced(points):
+        points = jnp.asarray(np.asarray(points)[: int(state.live)])
+    return state.space.layout.unravel(points)
+
+
+def tell(algorithm: Algorithm, state: AskingState, fitness: ArrayLike) -> State:
+    """See `Algorithm.tell`."""
+    xp = jnp if is_traced(fitness) else np
+    values = xp.asarray(fitness, state.fitness.dtype)
+    rows = 1 if state.one_by_one else len(state.fitness)
+    asked = rows if is_traced(state.live) or state.live is None else int(state.live)
+    if values.shape not in ((rows,), (asked,)):
+        raise ValueError(f"fitness has shape {values.shape}: give {asked} values, one a point.")
+    return _tell(algorithm, state, xp.pad(values, (0, rows - len(values))))
+
+
+@overridable
+def asking(algorithm: Algorithm, state: State) -> State:
+    """Make this step's trials, and keep them in the state."""
+    return AskingState(**vars(state)).replace(asked=step.trials(algorithm, state))
+
+
+@functools.partial(jax.jit, static_argnames="start")
+def _begin(
+    algorithm: Algorithm, seed: Array, space: Space, budget: Budget, x0: Numbers | None, start: str
+) -> State:
+    return asking(algorithm, step.begin(algorithm, run_key(seed, 0), space, budget, x0, start))
+
+
+@jax.jit
+def _points(state: AskingState) -> Array:
+    return state.space.points(state.asked[0])
+
+
+@jax.jit
+def _tell(algorithm: Algorithm, state: AskingState, values: Array) -> State:
+    space, (trials, notes) = state.space, state.asked
+    sized = algorithm.replace(pop_size=len(state.fitness)).configured(space, None, None, None)
+    search: Search = Search(
+        algorithm=sized,
+        objective=None,
+        ranking=Plain(),
+        space=space,
+        budget=state.budget,
+        seed=state.key,
+    )
+    run = Run(state=state.replace(asked=None), status=jnp.zeros((), np.int32))
+    told = search.tell(run, trials, notes, Measurement(values)).state
+    return asking(sized, step.renewed(sized, step.refreshed(sized, told)))

@@ -1,0 +1,3 @@
+"""SciPy's interface on jaxgde's engine."""
+
+__all__: list[str] = []

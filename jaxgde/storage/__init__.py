@@ -1,0 +1,3 @@
+"""Checkpoints, and what tells whether stored work belongs to a search."""
+
+__all__: list[str] = []

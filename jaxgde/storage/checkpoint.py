@@ -1,0 +1,101 @@
+"""The state of unfinished runs, on disk."""
+
+import contextlib
+import json
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgde._compat import stored_work
+from jaxgde.core.search import Run, Search
+from jaxgde.core.state import Budget
+from jaxgde.output import files
+from jaxgde.runtime.driver import Driver
+from jaxgde.storage import larger_budget
+from jaxgde.storage.identity import differences, settings
+
+FORMAT_VERSION = 3
+# Saving may take up to this share of the time.
+_SAVING_SHARE = 0.05
+_REMEDY = "Use another checkpoint path, or delete this one to start again."
+
+
+class Checkpoint:
+    """One `.npz` file with the settings of a search and every array of its runs."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], search: Search, ready: Search, runs: int
+    ) -> None:
+        self.path = _file(path)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._search = ready
+        self.settings = {**settings(search, ready), "runs": runs}
+
+    @contextlib.contextmanager
+    def keeping(self, driver: Driver) -> Iterator[Callable[[Run], None]]:
+        """Give a driver the stored runs, yield a function that saves now and then, and save last."""
+        if self.path.exists():
+            driver.restore(self._restored(driver.snapshot()))
+        unsaved, due = None, 0.0
+
+        def offer(runs: Run) -> None:
+            nonlocal unsaved, due
+            unsaved = runs
+            if (started := time.perf_counter()) >= due:
+                self._save(runs)
+                unsaved, due = None, started + (time.perf_counter() - started) / _SAVING_SHARE
+
+        try:
+            yield offer
+            unsaved = driver.snapshot()
+        finally:
+            if unsaved is not None:
+                self._save(unsaved)
+
+    def _save(self, runs: Run) -> None:
+        arrays = by_path(runs) | {"settings": json.dumps(self.settings)}
+        files.save_arrays(self.path, "checkpoint", FORMAT_VERSION, arrays)
+
+    def _restored(self, fresh: Run) -> Run:
+        """Return the stored runs, in the structure of `fresh`."""
+        try:
+            arrays = files.load_arrays(self.path, "checkpoint", FORMAT_VERSION)
+        except files.DamagedFileError as error:
+            raise files.DamagedFileError(f"{error} {_REMEDY}") from None
+        stored = json.loads(arrays["settings"].item())
+        arrays = stored_work.migrated_checkpoint(arrays, stored, self.settings, by_path(fresh))
+        changes = differences(stored, self.settings)
+        budget = {name: self.settings[name] for name in ("generations", "max_evals")}
+        grows = bool(changes) and not differences(stored | budget, self.settings)
+        if grows:
+            before = {k: arrays[f".state.budget.{k}"][0] for k in vars(fresh.state.budget)}
+            obstacle = larger_budget.obstacle(self._search, Budget(**before))
+            changes = [*changes, obstacle] if obstacle else []
+        if changes:
+            raise ValueError(f"{self.path} holds another search: {'; '.join(changes)}. {_REMEDY}")
+        runs = jax.tree.map_with_path(
+            lambda at, leaf: np.asarray(arrays[jax.tree_util.keystr(at)], leaf.dtype), fresh
+        )
+        return larger_budget.extended(self._search, runs, fresh.state.budget) if grows else runs
+
+
+def stored_dtype(path: str | os.PathLike[str]) -> str | None:
+    """Return the precision of a checkpoint, which goes on in it unless another is named."""
+    with contextlib.suppress(OSError, ValueError):
+        arrays = files.load_arrays(_file(path), "checkpoint", FORMAT_VERSION)
+        return json.loads(arrays["settings"].item())["dtype"]
+    return None
+
+
+def by_path(runs: Run) -> dict[str, Any]:
+    """Name each array of some runs by its place in the pytree."""
+    return {jax.tree_util.keystr(at): leaf for at, leaf in jax.tree.leaves_with_path(runs)}
+
+
+def _file(path: str | os.PathLike[str]) -> Path:
+    return Path(path, "checkpoint.npz") if Path(path).is_dir() else Path(path)

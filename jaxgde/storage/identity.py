@@ -1,0 +1,165 @@
+"""What a search is, as JSON, so that stored work is never continued under other settings."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgde._compat import stored_work
+from jaxgde.core.objective import Request
+from jaxgde.core.search import Search
+from jaxgde.core.space.layout import Layout, is_numeric
+from jaxgde.core.space.variables import Options
+from jaxgde.core.tree import Node
+from jaxgde.objectives.function import is_built_in
+from jaxgde.objectives.objective import Objective
+from jaxgde.runtime.tracing.fingerprint import digest, own_code
+from jaxgde.storage import descriptions
+from jaxgde.storage.checksums import checksum
+
+__all__ = ["describe", "differences", "digest", "settings"]
+
+_PROBES = 8
+# These describe data to the last bit. They count only for work that was stored without `content`.
+_SUPERSEDED = frozenset(
+    [
+        "args",
+        "bounds",
+        "constraints",
+        "folds",
+        "objective",
+        "optimum",
+        "source",
+        "target",
+        "x",
+        "x0",
+        "y",
+    ]
+)
+
+
+def describe(value: Any) -> Any:
+    """Describe an algorithm, a setting or some data in plain JSON values."""
+    if isinstance(value, Node):
+        fields = dataclasses.fields(value)  # type: ignore[arg-type]
+        described = {field.name: describe(getattr(value, field.name)) for field in fields}
+        return {"class": type(value).__name__, **described}
+    if isinstance(value, dict):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if hasattr(value, "__array__"):
+        keyed = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+            value.dtype, jax.dtypes.prng_key
+        )
+        array = np.asarray(jax.random.key_data(value) if keyed else value)
+        if array.dtype.kind not in "biuf":
+            return digest(str(array.tolist()).encode())
+        return array.tolist() if array.size <= 2 else f"{array.shape} {digest(array.tobytes())}"
+    return getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, Any]:
+    """Describe everything that decides a search's results. `ready` is the search, traced.
+
+    Traceable functions are evaluated at a few fixed points for this. Host code is not called.
+    """
+    space, objective = search.space, search.objective
+    dim, budget = space.dim, search.budget
+    lower, upper = space.lower[:dim], space.upper[:dim]
+    data = {
+        "bounds": [lower, upper],
+        "x0": None if search.x0 is None else search.x0[:, :dim],
+        "target": search.target,
+        "constraints": [[each.lower, each.upper] for each in objective.constraints],
+    }
+    described = describe(
+        {
+            "algorithm": search.algorithm,
+            "integer": None if space.integer is None else space.integer[:dim],
+            "dtype": lower.dtype.name,
+            "generations": budget.generations,
+            "max_evals": min(int(budget.evaluations), 2**31 - 2),
+            "seed": search.seed,
+            "init": search.start,
+            "tol": search.tol,
+            "maximize": bool(search.ranking.sign < 0),
+            "noise": objective.noise,
+            "args": jax.tree.leaves(objective.function.args),
+            **data,
+        }
+    )
+    unit = np.random.RandomState(0).uniform(size=(_PROBES, dim))
+    points = (lower + unit * (upper - lower)).astype(lower.dtype)
+    values = [None if f.on_host else f.values(points) for f in ready.objective.functions]
+    names = ["objective", *(f"constraint {k + 1}" for k in range(len(objective.constraints)))]
+    parts = zip(names, objective.functions, ready.objective.functions, values, strict=True)
+    contents = {name: descriptions.of_function(f, g, at) for name, f, g, at in parts}
+    contents |= {name: {"always": {"values": jax.tree.map(checksum, data[name])}} for name in data}
+    contents["algorithm"] = algorithm_content(search.algorithm)
+    if variables := _variables(space.layout):
+        contents["variables"] = descriptions.of_code(variables)
+    if objective.noisy:
+        described["noisy"], contents["noisy"] = True, {"always": {"keys": "fresh"}}
+    described["objective"] = None
+    if not objective.on_host:
+        value, violation, _ = ready.objective.measure(Request(points))
+        violation = np.zeros_like(points[:, 0]) if violation is None else violation
+        described["objective"] = stored_work.probe_digests(np.append(value, violation))
+    built_in = all(is_built_in(each.callable) for each in objective.functions)
+    described |= revised(search.algorithm, ready.ranking)
+    return described | {"built_in": built_in, "content": contents}
+
+
+def _variables(layout: Layout) -> list[object]:
+    """List what turns coordinates into values, and the leaves that a host function also gets."""
+    fixed = [each.value for each in layout.others]
+    if not layout.codings and not any(map(is_numeric, fixed)):
+        return []
+    codings = [
+        [option.value for option in c.options] if isinstance(c, Options) else repr(c)
+        for c in layout.codings
+    ]
+    return [codings, fixed]
+
+
+def revised(algorithm: object, ranking: object = None) -> dict[str, int]:
+    """Count the changes since release 0.1 to the way a search goes, if there are any."""
+
+    def count(node: object) -> int:
+        parts = vars(node).values() if isinstance(node, Node) else ()
+        return getattr(node, "revision", 0) + sum(map(count, parts))
+
+    total = count(algorithm) + count(ranking)
+    return {"revision": total} if total else {}
+
+
+def algorithm_content(algorithm: object) -> descriptions.Description:
+    """Describe the user's own code in an algorithm. Its fields are described elsewhere."""
+    found = own_code(algorithm)
+    return descriptions.of_code(*found) if found else {}
+
+
+def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    """List the stored settings that are different now. Settings that are new do not count."""
+    if "content" not in stored:
+        return _changed(stored, stored_work.as_stored(stored, current), "")
+    plain = {k: v for k, v in stored.items() if k not in {*_SUPERSEDED, "content", "built_in"}}
+    lines = _changed(plain, current, "")
+    for name in stored["content"] | current["content"]:
+        before, now = (each["content"].get(name, {}) for each in (stored, current))
+        if bool(before) != bool(now):
+            lines.append(f"{name} was changed")
+        elif parts := descriptions.changes(before, now):
+            lines.append(f"{name} was changed in its {' and '.join(parts)}")
+    return lines
+
+
+def _changed(stored: Any, current: Any, name: str) -> list[str]:
+    if isinstance(stored, dict) and isinstance(current, dict):
+        prefix = f"{name}." if name else ""
+        return [line for k in stored for line in _changed(stored[k], current.get(k), prefix + k)]
+    return [] if stored == current else [f"{name} was {stored} and is now {current}"]

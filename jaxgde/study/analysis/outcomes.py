@@ -1,0 +1,227 @@
+"""The runs of a study, as pandas frames."""
+
+import json
+import os
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxgde.core import checks
+from jaxgde.core.result import Status
+from jaxgde.output import files, text
+from jaxgde.study.analysis import rankings, statistics
+from jaxgde.study.running.jobs import LEVELS
+from jaxgde.study.running.store import ELAPSED, Store
+
+COLUMNS = ["algorithm", "problem", "dim", "run", "fun", "nfev", "status"]
+
+
+class Outcomes:
+    """The runs that a folder holds for a plan, and their statistics. `Results` adds the report."""
+
+    def __init__(self, store: Store, manifest: dict[str, Any]) -> None:
+        self._store, self.manifest = store, manifest
+        cells = [self._rows(cell) for cell in manifest["cells"]]
+        self.frame = pd.concat([rows for rows in cells if len(rows)] or cells, ignore_index=True)
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> Self:
+        """Open a study's folder. An unfinished study gives the runs that it has."""
+        store = Store(folder)
+        return cls(store, store.manifest())
+
+    @property
+    def algorithms(self) -> list[str]:
+        """The algorithms' labels, in the order of the plan."""
+        return list(dict.fromkeys(cell["algorithm"] for cell in self.manifest["cells"]))
+
+    @property
+    def problems(self) -> list[tuple[str, int]]:
+        """The problems' labels and dimensions, in the order of the plan."""
+        return list(
+            dict.fromkeys((cell["problem"], cell["dim"]) for cell in self.manifest["cells"])
+        )
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The cells that raised, with their errors."""
+        failed = [cell for cell in self.manifest["cells"] if cell["error"]]
+        return pd.DataFrame(failed, columns=["algorithm", "problem", "dim", "error"])
+
+    def arrays(self, algorithm: str, problem: str, dim: int | None = None) -> dict[str, np.ndarray]:
+        """Return a cell's arrays, one row per run: `x`, `history`, `history_nfev`, and so on."""
+        return self._load(self._cell(algorithm, problem, dim))
+
+    def seconds(self, algorithm: str, problem: str, dim: int | None = None) -> np.ndarray:
+        """Return the time at each point of a cell's histories, without compilation.
+
+        A run's time is its share of its batch's, spread evenly over its evaluations. It is NaN for
+        a run that was resumed, or stored by a release that kept no times.
+        """
+        names = ELAPSED, "seconds", "history_nfev", "nfev"
+        arrays = self._load(self._cell(algorithm, problem, dim), *names)
+        if not arrays or "seconds" in arrays:
+            return arrays.get("seconds", np.empty((0, 0)))
+        shares = np.minimum(arrays["history_nfev"] / arrays["nfev"][:, None], 1)
+        return arrays[ELAPSED][:, None] * shares
+
+    def optimum(self, problem: str, dim: int | None = None) -> float | None:
+        """Return a problem's known optimum."""
+        return self._cell(self.algorithms[0], problem, dim)["optimum"]
+
+    def summary(self, precision: float = 1e-8) -> pd.DataFrame:
+        """Describe `fun` in each cell.
+
+        A run succeeds if its error reaches `precision`. `ert`, the expected running time, is all
+        evaluations spent before success, over the number of successes. Both need a known optimum.
+        """
+        checks.within("precision", precision, 0)
+        rows = []
+        for keys, runs in self.frame.groupby(["problem", "dim", "algorithm"], sort=False):
+            cell = self._cell(keys[2], *keys[:2])
+            row = dict(zip(["problem", "dim", "algorithm"], keys, strict=True))
+            row |= statistics.describe(runs["fun"].where(np.isfinite(runs["error"])))
+            row |= {"success": np.nan, "ert": np.nan}
+            if cell["optimum"] is not None and "imported" in cell:
+                row["success"] = np.mean(runs["error"] <= precision)
+            elif cell["optimum"] is not None and not cell["error"]:
+                hits = self._hitting_times(cell, precision)
+                row["success"] = np.mean(hits > 0)
+                row["ert"] = statistics.expected_running_time(hits, runs["nfev"].to_numpy())
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    def errors(self) -> pd.DataFrame:
+        """Describe the errors in each cell, those of a paper's means and deviations too."""
+        runs = dict(list(self.frame.groupby(["problem", "dim", "algorithm"], sort=False)["error"]))
+        rows = []
+        for cell in self.manifest["cells"]:
+            labels = {key: cell[key] for key in ("problem", "dim", "algorithm")}
+            if (own := runs.get(tuple(labels.values()))) is not None:
+                rows.append(labels | statistics.describe(own))
+            elif "mean" in (given := cell.get("imported", {})):
+                mean = float(self._tied(cell, np.array(given["mean"]), 0))
+                std = given["std"] if mean == given["mean"] else 0.0
+                rows.append(labels | {"runs": given["runs"], "mean": mean, "std": std})
+        columns = ["problem", "dim", "algorithm", "runs", "mean", "std", "median", "best", "worst"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def table(self, statistic: str = "mean") -> pd.DataFrame:
+        """Return the "mean" or "median" error: a row per problem, a column per algorithm."""
+        checks.one_of("statistic", statistic, ["mean", "median"])
+        table = (
+            self.errors().set_index(["problem", "dim", "algorithm"])[statistic].dropna().unstack()
+        )
+        return table.reindex(pd.MultiIndex.from_tuples(self.problems, names=["problem", "dim"]))[
+            [name for name in self.algorithms if name in table]
+        ]
+
+    def friedman(self, alpha: float = 0.05) -> statistics.Friedman:
+        """Rank the algorithms by their mean errors and test whether they differ."""
+        return statistics.friedman(self.table(), alpha)
+
+    def signed_rank(self, control: str | None = None) -> pd.DataFrame:
+        """Compare mean errors across problems with those of `control`, by default the first."""
+        return statistics.signed_rank(self.table(), control or self.algorithms[0])
+
+    def rank_sum(self, control: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Compare the runs on each problem with those of `control`, by default the first."""
+        return statistics.rank_sum(self.frame, control or self.algorithms[0], alpha)
+
+    def compare(self, control: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Like `rank_sum`, with Welch's t-test wherever only means and deviations are known."""
+        control, with_runs = control or self.algorithms[0], set(self.frame["algorithm"])
+        tests = statistics.welch(self.errors(), control, alpha).assign(test="Welch")
+        if control not in with_runs:
+            return tests
+        ranked = self.rank_sum(control, alpha).assign(test="rank-sum")
+        rest = tests[~tests["algorithm"].isin(with_runs)]
+        return pd.concat([ranked, rest], ignore_index=True) if len(rest) else ranked
+
+    def cec2017_score(self) -> pd.DataFrame:
+        """Score the algorithms as the CEC 2017 competition did."""
+        return rankings.cec2017_score(self.table())
+
+    def u_score(self) -> pd.DataFrame:
+        """Score the algorithms whose runs are known, as the CEC competitions have since 2022."""
+        return rankings.u_score(self.frame)
+
+    def save(self, tables: dict[str, pd.DataFrame] | None = None) -> None:
+        """Write `results.csv` and the manifest, with any further titled tables for the report."""
+        for title, table in (tables or {}).items():
+            cells = table.astype(object).where(table.notna(), None)
+            self.manifest["tables"][title] = json.loads(
+                json.dumps(cells.to_dict("list"), default=int)
+            )
+        with self._store.lock("folder"):
+            self._store.write_manifest(self.manifest)
+            files.write_atomic(self._store.folder / "results.csv", text.to_csv(self.frame[COLUMNS]))
+
+    def __repr__(self) -> str:
+        counts = len(self.algorithms), len(self.problems), len(self.frame)
+        return "Results({} algorithms, {} problems, {} runs)".format(*counts)
+
+    def _cell(self, algorithm: str, problem: str, dim: int | None) -> dict[str, Any]:
+        checks.one_of("algorithm", algorithm, self.algorithms)
+        checks.one_of("problem", problem, dict(self.problems))
+        cells = {
+            cell["dim"]: cell
+            for cell in self.manifest["cells"]
+            if (cell["algorithm"], cell["problem"]) == (algorithm, problem)
+        }
+        if dim not in cells and (dim is not None or len(cells) > 1):
+            raise ValueError(f"dim={dim}: {problem} was run with dim in {list(cells)}.")
+        return cells[dim or next(iter(cells))]
+
+    def _load(self, cell: dict[str, Any], *only: str) -> dict[str, np.ndarray]:
+        wanted = {"run", *only} if only else None
+        return self._store.load(cell["id"], self.manifest["plan"]["runs"], wanted)
+
+    def _rows(self, cell: dict[str, Any]) -> pd.DataFrame:
+        empty = {name: np.empty(0, int) for name in ("run", "fun", "nfev", "status")}
+        labels, optimum = (
+            {key: cell[key] for key in ("algorithm", "problem", "dim")},
+            cell["optimum"] or 0,
+        )
+        if "error" in (given := cell.get("imported", {})):
+            errors = np.nan_to_num(np.array(given["error"], float), nan=np.inf)
+            columns = {
+                "run": range(len(errors)),
+                "fun": errors + optimum,
+                "nfev": given.get("nfev", 0),
+            }
+            return pd.DataFrame(
+                labels | columns | {"status": "imported", "error": self._tied(cell, errors, 0)}
+            )
+        rows = pd.DataFrame(self._load(cell, *empty) or empty).astype({"fun": float, "nfev": int})
+        usable = np.isfinite(rows["fun"]) & (rows["status"] != Status.INFEASIBLE)
+        rows["error"] = np.where(usable, self._tied(cell, rows["fun"].to_numpy(), optimum), np.inf)
+        rows["status"] = pd.Series(
+            [Status(code).name.lower() for code in rows["status"]], dtype=str
+        )
+        if cell["error"]:
+            rows = rows.set_index("run").reindex(range(self.manifest["plan"]["runs"])).reset_index()
+            rows = rows.fillna({"nfev": 0, "status": "failed", "error": np.inf}).astype(
+                {"nfev": int}
+            )
+        return rows.assign(**labels)[[*COLUMNS, "error"]]
+
+    def _tied(self, cell: dict[str, Any], values: np.ndarray, optimum: float) -> np.ndarray:
+        """Return errors, with those at or under the suite's floor or the target made equal."""
+        floor, target = cell.get("benchmark", {}).get("floor"), self.manifest["plan"].get("target")
+        errors = values - optimum
+        if target is not None and (floor is None or target > floor):
+            # A run stops at the target as its own precision holds it.
+            held = np.array(optimum + target, (cell["settings"] or {}).get("dtype", float))
+            return np.where(values <= max(float(held), optimum + target), target, errors)
+        return errors if floor is None else np.where(values <= optimum + floor, 0, errors)
+
+    def _hitting_times(self, cell: dict[str, Any], precision: float) -> np.ndarray:
+        """Return when each run reached the precision, or 0: exactly, for one of the 51 levels."""
+        for level in np.flatnonzero(np.isclose(LEVELS, precision, rtol=1e-9, atol=0)):
+            return self._load(cell, "hits")["hits"][:, level]
+        arrays = self._load(cell, "history", "history_nfev", "nfev", "status")
+        reached = arrays["history"] <= cell["optimum"] + precision
+        times = np.minimum(arrays["history_nfev"][0][reached.argmax(axis=1)], arrays["nfev"])
+        return np.where(reached[:, -1] & (arrays["status"] != Status.INFEASIBLE), times, 0)

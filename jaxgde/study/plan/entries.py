@@ -1,0 +1,195 @@
+"""The entries of a plan, checked and expanded into labelled algorithms and problems."""
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxgde import problems
+from jaxgde.core import checks
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.space.variables import Choice, Integer, Real
+from jaxgde.objectives.host import HostObjective
+from jaxgde.problems import Problem
+from jaxgde.problems.registry import SUITES
+from jaxgde.study.analysis.rivals import Rival, read_rivals
+from jaxgde.study.plan.files import load
+from jaxgde.study.plan.labels import instance_label
+
+_OVERRIDES = ("generations", "max_evals", "pop_size", "total_ss")
+_HOST_KEYS = ("vectorized", "workers", "on_error", "timeout")
+_FUNCTION_KEYS = ("function", "bounds", "dim", "optimum", "name", "noisy", "has_aux", "host")
+
+
+@dataclasses.dataclass(frozen=True)
+class Contender:
+    """An algorithm or training method, by name or as an instance, with its options."""
+
+    label: str
+    method: Any
+    options: dict[str, Any]
+    unnamed: bool = False  # its label was made up here
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A `Problem` or a `Regression`, with the study's settings that it overrides."""
+
+    label: str
+    problem: Any
+    overrides: dict[str, Any]
+
+
+def contenders(entries: Any, tasks: list[Task], folder: Path) -> list[Contender | Rival]:
+    """Expand algorithm entries. An option given as a list makes a grid."""
+    found: list[Contender | Rival] = []
+    for entry in _listed("algorithms", entries):
+        options = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        if "results" in options:
+            found += read_rivals(options, [(task.label, task.problem) for task in tasks], folder)
+            continue
+        method = _class(options.pop("class"), folder) if "class" in options else None
+        method, given = method or _required(options, "name", entry), options.pop("label", None)
+        base = method if isinstance(method, str) else instance_label(method)
+        grid = {key: _listed(key, value) for key, value in options.items()}
+        shown = [key for key in grid if given is None or len(grid[key]) > 1]
+        for values in itertools.product(*grid.values()):
+            chosen = dict(zip(grid, values, strict=True))
+            suffix = ", ".join(f"{key}={chosen[key]}" for key in shown)
+            label = f"{given or base}({suffix})" if suffix else str(given or base)
+            found.append(
+                Contender(label, method, chosen, given is None and not isinstance(method, str))
+            )
+    # Instances of one's own class are told apart by their fields, and failing that by a number.
+    for place, each in _namesakes(found):
+        if isinstance(each.method, Algorithm) and not each.options:
+            found[place] = dataclasses.replace(each, label=instance_label(each.method, True))
+    seen = Counter[str]()
+    for place, each in _namesakes(found):
+        seen[each.label] += 1
+        found[place] = dataclasses.replace(each, label=f"{each.label} #{seen[each.label]}")
+    _unique("algorithm", [each.label for each in found])
+    return found
+
+
+def tasks(entries: Any, dims: Any, folder: Path) -> list[Task]:
+    """Expand problem entries over suites, dimensions and options given as lists."""
+    found = []
+    for entry in _listed("problems", entries):
+        options = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        given = options.pop("label", None)
+        overrides = {key: options.pop(key) for key in _OVERRIDES if key in options}
+        built: list[Any]
+        if isinstance(entry, str) and entry in SUITES:
+            options = {"suite": entry}
+        if "function" in options:
+            built = [_from_file(options, dim, folder) for dim in _dims(options.get("dim"))]
+        elif "data" in options:
+            from jaxgde.study.running.regression import from_plan
+
+            built = [from_plan(options, folder)]
+        elif "suite" in options or isinstance(options.get("name"), str):
+            names = (
+                problems.names(options.pop("suite"))
+                if "suite" in options
+                else [options.pop("name")]
+            )
+            grid = {key: _listed(key, value) for key, value in options.items()}
+            grid["dim"] = _dims(options.get("dim", dims))
+            built = [
+                problems.get(name, **dict(zip(grid, values, strict=True)))
+                for values in itertools.product(*grid.values())
+                for name in names
+            ]
+        else:
+            built = [_required(options, "name", entry)]
+            if options or not hasattr(built[0], "dim"):
+                raise ValueError(
+                    f"problems has {entry!r}: give a name, a table or a jaxgde.Problem."
+                )
+        found += [Task(str(given or problem.name), problem, overrides) for problem in built]
+    _unique("problem", [f"{task.label} in {task.problem.dim} dimensions" for task in found])
+    return found
+
+
+def _from_file(options: dict[str, Any], dim: int | None, folder: Path) -> Problem:
+    for key in options:
+        checks.one_of(
+            "key of a function problem", key, [*_FUNCTION_KEYS, *_HOST_KEYS, "label", *_OVERRIDES]
+        )
+    reference = str(options["function"])
+    bounds = _required(dict(options), "bounds", options)
+    if isinstance(bounds, Mapping):
+        bounds = {name: _variable(name, given) for name, given in bounds.items()}
+    elif dim is not None:
+        pairs = bounds if isinstance(bounds[0], Sequence) else [bounds]
+        if len(pairs) not in (1, dim):
+            raise ValueError(f"dim={dim} but {reference} has {len(pairs)} bounds: give 1 or {dim}.")
+        bounds = list(pairs) * (checks.whole("dim", dim, 1) // len(pairs))
+    fun = load("function", reference, folder)
+    for_host = {key: options[key] for key in _HOST_KEYS if key in options}
+    if not isinstance(fun, HostObjective) and (options.get("host") or for_host):
+        fun = HostObjective(fun, **for_host)
+    if "optimum" in options:
+        checks.within("optimum", options["optimum"])
+    name = options.get("name", reference.rpartition(":")[2])
+    kinds = {key: options.get(key, False) for key in ("noisy", "has_aux")}
+    return Problem(name, fun, bounds, options.get("optimum"), **kinds)
+
+
+def _variable(name: str, given: Any) -> Any:
+    """Read `{real = [low, high], log = true}`, `{integer = [low, high]}` or `{choice = [...]}`."""
+    if not isinstance(given, Mapping):
+        return given
+    rest = dict(given)
+    log = rest.pop("log", False)
+    if set(rest) == {"choice"} and not log:
+        return Choice(rest["choice"])
+    for key, kind in (("real", Real), ("integer", Integer)):
+        if set(rest) == {key} and isinstance(rest[key], list | tuple) and len(rest[key]) == 2:
+            return kind(rest[key][0], rest[key][1], log)
+    raise ValueError(
+        f"bounds.{name} is {given}: write {{real = [low, high]}} or {{integer = [low, high]}}, "
+        "either with log = true, or {choice = [...]}."
+    )
+
+
+def _class(given: Any, folder: Path) -> Any:
+    found = load("class", given, folder) if isinstance(given, str) else given
+    if not issubclass(found if isinstance(found, type) else type(found), Algorithm):
+        raise ValueError(f"class={given!r}: name a subclass of jaxgde.Algorithm.")
+    return found
+
+
+def _namesakes(found: list[Contender | Rival]) -> list[tuple[int, Contender]]:
+    """List the contenders whose made-up label is not theirs alone, with their places."""
+    totals = Counter(each.label for each in found)
+    own = [(place, each) for place, each in enumerate(found) if isinstance(each, Contender)]
+    return [(place, each) for place, each in own if each.unnamed and totals[each.label] > 1]
+
+
+def _dims(value: Any) -> list[Any]:
+    return [None] if value is None else _listed("dims", value)
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    values = list(value) if isinstance(value, list | tuple | range) else [value]
+    if not values:
+        raise ValueError(f"{name} is empty: give at least one.")
+    return values
+
+
+def _required(options: dict[str, Any], key: str, entry: Any) -> Any:
+    if key not in options:
+        raise ValueError(f"The entry {entry!r} has no {key!r}. Add it, or check its spelling.")
+    return options.pop(key)
+
+
+def _unique(kind: str, labels: list[str]) -> None:
+    for label, count in Counter(labels).items():
+        if count > 1:
+            raise ValueError(
+                f"The {kind} {label!r} appears {count} times. Give each its own label."
+            )

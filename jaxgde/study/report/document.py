@@ -1,0 +1,182 @@
+"""A study as one HTML page, with its tables and figures as files for a paper."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxgde.core import checks
+from jaxgde.output import files, text
+from jaxgde.study.analysis import statistics
+from jaxgde.study.analysis.outcomes import Outcomes
+from jaxgde.study.report import competition, iohprofiler, plots, tables
+from jaxgde.study.report.comparison import Comparison, comparisons
+from jaxgde.study.report.settings import settings_table
+
+_PANELS_PER_FIGURE = 15  # fill a page
+_MOST_PATH_FIGURES = 6
+# These have a row for each cell, so the paper's appendix would be mostly them.
+_NOT_IN_PDF = ("Summary", "Rank-sum tests", "Settings", "Parameter paths")
+
+Item: TypeAlias = pd.DataFrame | Figure | Comparison
+Contents = Iterator[tuple[str, str, Item]]
+
+
+def write_report(results: Outcomes, folder: Path, control: str | None = None) -> Path:
+    """Write `report.html`, `report.tex`, `tables/`, `figures/` and the exports."""
+    if results.frame.empty:
+        raise ValueError("The study has no finished run yet. Run it first.")
+    present = list(results.table().columns)
+    control = control or present[0]
+    checks.one_of("control", control, present)
+    for part in ("tables", "figures"):
+        (folder / part).mkdir(parents=True, exist_ok=True)
+    sections: list[dict[str, Any]] = []
+    for title, caption, item in _contents(results, control):
+        name = text.slug(title).lower()
+        section = {"title": title, "caption": caption, "name": name}
+        sections.append(section | _write(item, folder, name, f"{title}. {caption}"))
+    iohprofiler.export(results, folder / "iohanalyzer.zip")
+    competition.export(results, folder / "competition")
+    files.write_atomic(folder / "report.tex", _document(sections))
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxgde.study.report", "."), autoescape=True
+    )
+    own = [cell for cell in results.manifest["cells"] if "imported" not in cell]
+    unfinished = len(own) * results.manifest["plan"]["runs"] - sum(
+        results.frame["status"] != "imported"
+    )
+    page = templates.get_template("report.html").render(
+        results=results, sections=sections, unfinished=unfinished, versions=_versions()
+    )
+    files.write_atomic(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _write(item: Item, folder: Path, name: str, caption: str) -> dict[str, Any]:
+    """Write a figure's or table's files, and return what the page needs to show it."""
+    if isinstance(item, Figure):
+        image = io.BytesIO()
+        # Publishers refuse Matplotlib's usual Type 3 fonts.
+        with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            item.savefig(folder / "figures" / f"{name}.pdf")
+            item.savefig(image, format="png", dpi=110)
+        return {"image": base64.b64encode(image.getvalue()).decode()}
+    if isinstance(item, Comparison):
+        frame, source, bold = item.cells.reset_index(), item.as_latex(), item.best.to_numpy()
+    else:
+        frame, source, bold = item, tables.as_latex(item, caption), None
+    files.write_atomic(folder / "tables" / f"{name}.csv", text.to_csv(frame))
+    files.write_atomic(folder / "tables" / f"{name}.tex", source)
+    return {"columns": frame.columns, "rows": tables.as_text(frame).to_numpy(), "bold": bold}
+
+
+def _document(sections: list[dict[str, Any]]) -> str:
+    """Return a LaTeX document of the tables and figures."""
+    lines = [r"\documentclass{article}", r"\usepackage{booktabs,graphicx}", r"\begin{document}"]
+    for each in sections:
+        if each["title"].startswith(_NOT_IN_PDF):
+            continue
+        if "image" not in each:
+            lines.append(rf"\input{{tables/{each['name']}}}")
+            continue
+        size = r"width=\linewidth,height=0.88\textheight,keepaspectratio"
+        caption = text.latex(f"{each['title']}. {each['caption']}")
+        lines += [
+            r"\begin{figure*}[tp]\centering",
+            rf"\includegraphics[{size}]{{figures/{each['name']}.pdf}}",
+            rf"\caption{{{caption}}}\end{{figure*}}\clearpage",
+        ]
+    return "\n".join([*lines, r"\end{document}", ""])
+
+
+def _versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in ("jaxgde", "scipy", "pandas", "matplotlib")}
+
+
+def _contents(results: Outcomes, control: str) -> Contents:
+    if len(results.failures):
+        yield "Failures", "These cells raised an error. They rank last.", results.failures
+    for title, table in results.manifest["tables"].items():
+        yield title, "", pd.DataFrame(table)
+    for dim, comparison in comparisons(results, control):
+        yield f"Errors, D = {dim}" if dim else "Errors", comparison.caption, comparison
+    if results.table().shape[1] > 1:
+        yield from _comparisons(results, control)
+    yield (
+        "Summary",
+        "Final values. A success is an error of at most 1e-8 above a known optimum, and ert is the "
+        "expected number of evaluations to reach it.",
+        results.summary(),
+    )
+    every = results.problems
+    has_curves = any(cell["id"] for cell in results.manifest["cells"])
+    pages = [every[i : i + _PANELS_PER_FIGURE] for i in range(0, len(every), _PANELS_PER_FIGURE)]
+    adaptive = [name for name in results.algorithms if plots.path_names(results, name)]
+    for number, page in enumerate(pages, 1):
+        part = f" {number}" if len(pages) > 1 else ""
+        band = "Medians, with a band between the quartiles."
+        if has_curves:
+            yield f"Convergence{part}", band, plots.convergence(results, page)
+        if any("gradient_cost" in str(cell["settings"]) for cell in results.manifest["cells"]):
+            timed = plots.convergence(results, page, "seconds")
+            yield f"Convergence in time{part}", f"{band} Compilation is left out.", timed
+        yield f"Final errors{part}", "Finite results only.", plots.boxes(results, page)
+        for index, name in enumerate(adaptive[:_MOST_PATH_FIGURES], 1):
+            sizes = " Sizes are shares of the first population."
+            figure = plots.paths(results, name, page)
+            yield f"Parameter paths {index}{part}: {name}", band + sizes, figure
+    if any('"FADE"' in json.dumps(cell["settings"]) for cell in results.manifest["cells"]):
+        yield "Control surfaces", "The outputs of FADE's two controllers.", plots.control_surfaces()
+    if has_curves and any(results.optimum(*problem) is not None for problem in every):
+        caption = (
+            "Over all runs, the problems with a known optimum, and 51 targets from 1e2 to 1e-8."
+        )
+        yield "Targets reached", caption, plots.ecdf(results)
+    caption = "Run k of every cell draws its random numbers from the seed and k."
+    yield "Settings", caption, settings_table(results)
+
+
+def _comparisons(results: Outcomes, control: str) -> Contents:
+    if len(results.problems) > 1:
+        test = results.friedman()
+        yield (
+            "Friedman ranks",
+            f"By mean error. Chi-squared {test.statistic:.2f}, p = {test.pvalue:.2g}; Iman and "
+            f"Davenport's F {test.iman_davenport:.2f}, p = {test.iman_davenport_pvalue:.2g}. Critical "
+            f"differences at 5%: Nemenyi {test.nemenyi:.2f}, Bonferroni-Dunn "
+            f"{test.bonferroni_dunn:.2f}.",
+            test.ranks.reset_index(),
+        )
+        yield "Holm's test", "Of the Friedman ranks, against the control's.", test.holm(control)
+        caption = "Bars join algorithms that Nemenyi's test cannot tell apart."
+        yield "Critical difference", caption, plots.critical_difference(test)
+        caption = (
+            "Wilcoxon's test on mean errors, with tied problems dropped. r_plus sums the ranks of "
+            "the control's wins."
+        )
+        yield "Signed-rank test", caption, results.signed_rank(control)
+    suites = {cell.get("benchmark", {}).get("suite") for cell in results.manifest["cells"]}
+    if suites == {"cec2017"}:
+        yield (
+            "CEC 2017 score",
+            "Out of 100, from sums of mean errors and of their ranks.",
+            results.cec2017_score(),
+        )
+    if suites <= {"cec2017", "cec2022"} and results.frame["algorithm"].nunique() > 1:
+        yield "U-score", "The pairs of runs won against the other algorithms.", results.u_score()
+    tests = results.compare(control)
+    caption = "The control's outcomes, at 5% after Holm's correction."
+    yield "Wins, ties and losses", caption, statistics.win_tie_loss(tests)
+    caption = "a12 is the chance that a run of the control beats a run of the other algorithm."
+    yield "Rank-sum tests", caption, tests

@@ -1,0 +1,231 @@
+"""Figures of a study. Each function returns a Matplotlib figure."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+
+from jaxgde.algorithms.fade import CONTROLLERS
+from jaxgde.core import checks
+from jaxgde.output.panels import colour, line_style, panels, staggered
+from jaxgde.output.text import label
+from jaxgde.study.analysis.outcomes import Outcomes
+from jaxgde.study.analysis.statistics import Friedman
+
+__all__ = ["boxes", "control_surfaces", "convergence", "critical_difference", "ecdf", "paths"]
+
+Problems = Sequence[tuple[str, int]] | None
+
+
+def convergence(
+    results: Outcomes, problems: Problems = None, against: str = "evaluations"
+) -> Figure:
+    """Plot the median error against "evaluations" or "seconds", with a band between the quartiles."""
+    checks.one_of("against", against, ["evaluations", "seconds"])
+    problems = problems or results.problems
+    figure, axes = panels(
+        [_title(*problem) for problem in problems], _with_curves(results), _columns(problems)
+    )
+    for panel, problem in zip(axes, problems, strict=True):
+        optimum = results.optimum(*problem)
+        curves = {
+            index: (np.median(cell["history_nfev"], axis=0), _quartiles(cell["history"]))
+            for index, cell in _cells(results, [problem])
+        }
+        errors = [_floored(results, problem, band - (optimum or 0)) for _, band in curves.values()]
+        scale = _error_axis(panel, errors, optimum)
+        for (index, (nfev, _)), band in zip(curves.items(), errors, strict=True):
+            if against == "evaluations":
+                _band(panel, nfev, scale(band), index)
+                continue
+            seconds = results.seconds(results.algorithms[index], *problem)
+            if len(timed := seconds[np.isfinite(seconds[:, -1])]):
+                _band(panel, np.median(timed, axis=0), scale(band), index)
+        if against == "evaluations":
+            _evaluations_axis(panel)
+        else:
+            panel.set_xscale("log")
+            panel.set_xlabel("seconds a run", fontsize=8)
+    return figure
+
+
+def boxes(results: Outcomes, problems: Problems = None) -> Figure:
+    """Plot the final errors of the runs as boxes."""
+    problems = problems or results.problems
+    figure, axes = panels(
+        [_title(*problem) for problem in problems], _with_runs(results), _columns(problems)
+    )
+    finite = results.frame[np.isfinite(results.frame["error"])]
+    cells = dict(list(finite.groupby(["problem", "dim", "algorithm"])["error"]))
+    for panel, problem in zip(axes, problems, strict=True):
+        errors = [np.asarray(cells.get((*problem, name), [])) for name in results.algorithms]
+        scale = _error_axis(panel, errors, results.optimum(*problem))
+        for index, values in enumerate(errors):
+            ink = {"color": colour(index)}
+            panel.boxplot(
+                scale(values),
+                positions=[index],
+                widths=0.6,
+                manage_ticks=False,
+                **dict.fromkeys(["boxprops", "whiskerprops", "capprops"], ink),
+                medianprops={**ink, "linewidth": 2.5},
+                flierprops={"markeredgecolor": colour(index), "markersize": 3},
+            )
+            if len(values):
+                middle = np.median(scale(values))
+                panel.plot(index, middle, **line_style(index), zorder=3)
+        panel.set(xticks=[], xlim=(-0.6, len(errors) - 0.4))
+    return figure
+
+
+def ecdf(results: Outcomes) -> Figure:
+    """Plot the share of 51 targets, from 1e2 to 1e-8 above a known optimum, that are reached."""
+    known = [problem for problem in results.problems if results.optimum(*problem) is not None]
+    if not known:
+        raise ValueError("The ECDF needs a problem with a known optimum. Give one an `optimum`.")
+    dims = sorted({dim for _, dim in known})
+    figure, axes = panels([f"Targets reached, D = {dim}" for dim in dims], _with_curves(results))
+    for panel, dim in zip(axes, dims, strict=True):
+        hits: dict[int, list[np.ndarray]] = {}
+        for index, cell in _cells(results, [problem for problem in known if problem[1] == dim]):
+            hits.setdefault(index, []).append(cell["hits"].ravel())
+        last = max(results.frame.loc[results.frame["dim"] == dim, "nfev"], default=0)
+        grid = np.geomspace(10, max(last, 100), 300)
+        for index, parts in hits.items():
+            times = np.concatenate(parts)
+            share = np.searchsorted(np.sort(times[times > 0]), grid + 1e-6, "right") / len(times)
+            panel.plot(grid, share, **line_style(index), markevery=staggered(index, len(grid)))
+        panel.set(xscale="log", ylim=(0, 1.02), xlabel="evaluations", ylabel="share of targets")
+        panel.minorticks_off()
+    return figure
+
+
+def critical_difference(test: Friedman) -> Figure:
+    """Plot average ranks. Bars join algorithms that Nemenyi's test cannot tell apart."""
+    ranks = test.ranks.sort_values()
+    count, half = len(ranks), (len(ranks) + 1) // 2
+    ends = [int(np.searchsorted(ranks, rank + test.nemenyi)) - 1 for rank in ranks]
+    groups = [(i, end) for i, end in enumerate(ends) if end > max([i, *ends[:i]])]
+    first_row = 0.8 + 0.35 * len(groups)
+    figure = Figure(figsize=(9, 1.2 + 0.3 * (first_row + half)), layout="constrained")
+    panel = figure.add_subplot(xlim=(1, count), ylim=(first_row + half - 0.5, 0), yticks=[])
+    panel.xaxis.tick_top()
+    panel.set_xticks(range(1, count + 1))
+    panel.spines[["left", "right", "bottom"]].set_visible(False)
+    panel.set_title(f"Average rank (critical difference {test.nemenyi:.2f})", fontsize=10)
+    for place, (name, rank) in enumerate(ranks.items()):
+        left = place < half
+        row, edge = first_row + (place if left else count - 1 - place), 1 if left else count
+        ink = colour(test.ranks.index.get_loc(name))
+        panel.plot([rank, rank, edge], [0, row, row], color=ink, clip_on=False)
+        side = "right" if left else "left"
+        panel.text(edge, row, f"  {label(name)} ({rank:.2f})  ", ha=side, va="center")
+    for row, group in enumerate(groups):
+        level = [0.4 + 0.35 * row] * 2
+        panel.plot(ranks.iloc[list(group)], level, color="black", lw=4, clip_on=False)
+    return figure
+
+
+def paths(results: Outcomes, algorithm: str, problems: Problems = None) -> Figure:
+    """Plot the medians and quartiles of an algorithm's adapted parameters, such as F and CR."""
+    problems = problems or results.problems
+    names = path_names(results, algorithm)
+    if not names:
+        raise ValueError(f"{algorithm} adapts no parameter. Choose one that does, such as gde.")
+    figure, axes = panels([_title(*problem) for problem in problems], names, _columns(problems))
+    for panel, problem in zip(axes, problems, strict=True):
+        cell = results.arrays(algorithm, *problem)
+        for index, name in enumerate(names if cell else []):
+            _band(panel, cell["history_nfev"][0], _quartiles(cell[f"path:{name}"]), index)
+        panel.set_ylim(bottom=0, top=max(1.02, panel.get_ylim()[1]))
+        _evaluations_axis(panel)
+    return figure
+
+
+def control_surfaces() -> Figure:
+    """Plot the F and CR that FADE's controllers give for each pair of inputs."""
+    figure, axes = panels([f"FADE's {name}" for name in CONTROLLERS])
+    for panel, controller in zip(axes, CONTROLLERS.values(), strict=True):
+        grid = np.linspace(*controller.inputs[0].limits, 41, dtype=np.float32)
+        surface = jax.jit(jax.vmap(jax.vmap(controller, (0, None)), (None, 0)))(grid, grid)
+        figure.colorbar(panel.contourf(grid, grid, surface, 12), ax=panel)
+        panel.set(xlabel="change of the members", ylabel="change of their values")
+    return figure
+
+
+def path_names(results: Outcomes, algorithm: str) -> list[str]:
+    """Return the names of the parameters that an algorithm recorded."""
+    cells = (results.arrays(algorithm, *problem) for problem in results.problems)
+    return [key[5:] for key in next(filter(None, cells), {}) if key.startswith("path:")]
+
+
+def _cells(results: Outcomes, problems: Sequence[tuple[str, int]]) -> Iterator[tuple[int, Any]]:
+    for problem in problems:
+        for index, algorithm in enumerate(results.algorithms):
+            if cell := results.arrays(algorithm, *problem):
+                yield index, cell
+
+
+def _with_curves(results: Outcomes) -> dict[int, str]:
+    imported = {cell["algorithm"] for cell in results.manifest["cells"] if "imported" in cell}
+    return {index: name for index, name in enumerate(results.algorithms) if name not in imported}
+
+
+def _with_runs(results: Outcomes) -> dict[int, str]:
+    present = set(results.frame["algorithm"])
+    return {index: name for index, name in enumerate(results.algorithms) if name in present}
+
+
+def _columns(problems: Sequence[tuple[str, int]]) -> int:
+    """Three panels across are still legible on a page."""
+    return 2 if len(problems) == 4 else 3
+
+
+def _floored(results: Outcomes, problem: tuple[str, int], errors: np.ndarray) -> np.ndarray:
+    cell = next(c for c in results.manifest["cells"] if (c["problem"], c["dim"]) == problem)
+    floor = cell.get("benchmark", {}).get("floor")
+    return errors if floor is None else np.where(errors <= floor, 0, errors)
+
+
+def _title(problem: str, dim: int) -> str:
+    return f"{problem if len(problem) < 30 else problem[:28] + '...'}, D = {dim}"
+
+
+def _quartiles(curves: np.ndarray) -> np.ndarray:
+    band = np.quantile(curves, [0.25, 0.5, 0.75], axis=0, method="nearest")
+    return np.where(np.isfinite(band), band, np.nan)
+
+
+def _band(panel: Any, x: np.ndarray, band: np.ndarray, index: int) -> None:
+    panel.fill_between(x, band[0], band[2], color=colour(index), alpha=0.15, linewidth=0)
+    panel.plot(x, band[1], **line_style(index), markevery=staggered(index, len(x)))
+
+
+def _evaluations_axis(panel: Any) -> None:
+    panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=EngFormatter(sep=""))
+    panel.set_xlabel("evaluations", fontsize=8)
+
+
+def _error_axis(panel: Any, errors: list[np.ndarray], optimum: float | None) -> Any:
+    """Set up the vertical axis and return the function that maps errors onto it.
+
+    It is logarithmic where the errors span decades, with a line below them for errors of zero.
+    """
+    panel.set_ylabel("value" if optimum is None else "error", fontsize=8)
+    values = np.concatenate([np.ravel(each) for each in errors] + [[]])
+    values = values[np.isfinite(values)]
+    logs = np.log10(values[values > 0])
+    if not len(logs) or (optimum is None and values.min() < 0) or np.ptp(logs) < 1:
+        return lambda errors: errors
+    floor = logs.min() - 0.08 * np.ptp(logs)
+    panel.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    panel.yaxis.set_major_formatter(
+        FuncFormatter(lambda power, _: f"1e{power:.0f}" if power > floor else "")
+    )
+    if values.min() <= 0:
+        panel.axhline(floor, color="grey", linewidth=0.6, linestyle=":")
+        panel.text(1.01, floor, "0", transform=panel.get_yaxis_transform(), va="center", size=8)
+    return lambda errors: np.where(errors <= 0, floor, np.log10(np.where(errors <= 0, 1, errors)))

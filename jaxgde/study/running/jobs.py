@@ -1,0 +1,186 @@
+"""One algorithm on one problem: the unit that a study computes, stores and compares."""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jaxgde._compat import stored_work
+from jaxgde.core.history import Grid
+from jaxgde.core.result import Result
+from jaxgde.core.search import Run, Search
+from jaxgde.core.types import Numbers, PyTree
+from jaxgde.objectives.verification import Verifier
+from jaxgde.optimize.final_stage import FinalStage, reserve
+from jaxgde.optimize.setup import traced
+from jaxgde.problems import Problem
+from jaxgde.runtime import devices
+from jaxgde.runtime.driver import Driver, lanes_for
+from jaxgde.runtime.rounds import drive
+from jaxgde.runtime.stepper import Task
+from jaxgde.runtime.sweep import family
+from jaxgde.storage.checkpoint import by_path
+from jaxgde.storage.checksums import checksum
+from jaxgde.storage.identity import describe, settings
+from jaxgde.study.running.store import ELAPSED, Store
+from jaxgde_kernels.fusion import on_accelerator
+
+#: The errors whose first hitting times are recorded: BBOB's 51 targets from 1e2 to 1e-8.
+LEVELS = 10.0 ** np.linspace(2, -8, 51)
+#: Finished runs are saved in blocks of this many.
+BLOCK_RUNS = 50
+#: Unfinished ones are saved this often.
+SAVE_SECONDS = 30.0
+
+Report = Callable[[float], object] | None
+
+
+class Part(NamedTuple):
+    """A stretch of one cell's runs."""
+
+    cell: str
+    job: Any  # a `Job`, of the same class as the others of its group
+    runs: range
+
+
+class Job(Protocol):
+    """How to compute a cell's runs."""
+
+    block_size: int
+    dtype: np.dtype
+
+    @property
+    def family(self) -> Hashable:
+        """What jobs have in common if their runs can be computed together."""
+
+    def capacity(self, runs: int) -> int:
+        """Return how many of so many runs it takes to fill the devices."""
+
+    def settings(self) -> dict[str, Any]:
+        """Look at the cell as it is now, and describe everything that decides its results."""
+
+    def warm_up(self, parts: list[Part]) -> None:
+        """Compile what `compute` will need."""
+
+    def compute(
+        self, parts: list[Part], store: Store | None, report: Report
+    ) -> list[dict[str, np.ndarray]]:
+        """Return for each part `fun`, `nfev`, `status`, `history`, `history_nfev` and any other arrays."""
+
+
+class SearchJob:
+    """Runs of an algorithm on a `Problem`."""
+
+    def __init__(self, search: Search, problem: Problem, memory: int | None, runs: int) -> None:
+        self.optimum, self.memory, self.runs = problem.optimum, memory, runs
+        self.block_size = 1 if search.objective.on_host else BLOCK_RUNS
+        if problem.optimum is not None:
+            levels = (problem.optimum + LEVELS).astype(search.space.lower.dtype)
+            search = search.replace(levels=levels)
+        if shares := problem.benchmark and problem.benchmark.marks:
+            # Under another budget, the recording points keep their shares of it.
+            last = int(Grid.of(search.algorithm, search.budget, np).last)
+            last = int(search.budget.evaluations) if search.budget.evaluations < 2 * last else last
+            marks = [mark * last // shares[-1] for mark in shares]
+            search = search.replace(marks=np.array(marks, search.budget.evaluations.dtype))
+        self.allowance: Numbers = np.zeros((), int)  # for the race that ends a noisy search
+        if search.objective.noisy:
+            search, self.allowance = reserve(search, False)
+        self.search = search
+        self.dtype = search.space.lower.dtype
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker traces for its own device.
+        made = ("ready", "family", "verifier")
+        return {key: value for key, value in vars(self).items() if key not in made}
+
+    @functools.cached_property
+    def ready(self) -> Search:
+        """The search, traced."""
+        return traced(self.search)
+
+    @functools.cached_property
+    def verifier(self) -> Verifier | None:
+        """What checks its results."""
+        return Verifier.of(self.search, self.ready)
+
+    @functools.cached_property
+    def family(self) -> Hashable:
+        # A core gains nothing from wider batches.
+        return family(self.ready) if on_accelerator() and self.block_size > 1 else self
+
+    def capacity(self, runs: int) -> int:
+        places = devices.slots()
+        lanes = lanes_for(self.ready, runs, self.memory or devices.memory_of(places[0]))
+        if self.block_size > 1:
+            return lanes * len(places)
+        # Runs that gain nothing from stepping together are left for other processes to claim.
+        host = self.search.objective.function.callable
+        return lanes if getattr(host, "vectorized", 0) or getattr(host, "workers", 1) != 1 else 1
+
+    def settings(self) -> dict[str, Any]:
+        described = settings(self.search, self.ready)
+        optimum = None if self.optimum is None else checksum(float(self.optimum))
+        described["content"]["optimum"] = {"always": {"value": optimum}}
+        source = stored_work.source(self.search.objective.function.callable, describe)
+        return described | {"optimum": describe(self.optimum), "source": source}
+
+    def warm_up(self, parts: list[Part]) -> None:
+        self._driver(parts, None).warm_up()
+
+    def compute(
+        self, parts: list[Part], store: Store | None, report: Report
+    ) -> list[dict[str, np.ndarray]]:
+        driver, ends = self._driver(parts, report), np.cumsum([len(part.runs) for part in parts])
+        rows = [slice(start, stop) for start, stop in itertools.pairwise([0, *ends])]
+        saved = [store.unfinished(part.cell, part.runs) for part in parts] if store else []
+        if resumed := any(saved):
+            driver.restore(_resumed(driver.snapshot(), parts, rows, saved))
+        save = functools.partial(_save, store, parts, rows) if store else None
+        result, log = drive(driver, save=save, save_seconds=SAVE_SECONDS)
+        seconds = driver.seconds * (np.nan if resumed else 1)
+        outcomes = (jax.tree.map(operator.itemgetter(own), (result, log, seconds)) for own in rows)
+        return [part.job._arrays(*each) for part, each in zip(parts, outcomes, strict=True)]
+
+    def _arrays(self, result: Result, log: PyTree, seconds: np.ndarray) -> dict[str, np.ndarray]:
+        final = FinalStage.of(self.search, self.ready, self.allowance, False)
+        result = final.of_runs(result, self.verifier, self.memory or 0)
+        length = self.search.history_length()
+        arrays = {name: getattr(result, name) for name in ("fun", "nfev", "status")}
+        arrays["x"] = self.search.space.layout.numbers(result.x)
+        arrays[ELAPSED] = seconds
+        arrays |= {name: getattr(result, name)[:, :length] for name in ("history", "history_nfev")}
+        for name, path in result.paths.items():
+            arrays[f"path:{name}"] = path[:, :length].astype(np.float32)
+        return arrays | {name: array for name, array in log.items() if array is not None}
+
+    def _driver(self, parts: list[Part], report: Report) -> Driver:
+        by_job: dict[SearchJob, list[int]] = {}
+        for part in parts:
+            by_job.setdefault(part.job, []).extend(part.runs)
+        tasks = [Task(job.ready, runs, job.verifier) for job, runs in by_job.items()]
+        return Driver(tasks, self.memory, report, planned=self.runs * len(by_job))
+
+
+def _save(store: Store, parts: list[Part], rows: list[slice], runs: Run) -> None:
+    arrays = by_path(runs)
+    for part, own in zip(parts, rows, strict=True):
+        store.save_unfinished(part.cell, part.runs, {k: a[own] for k, a in arrays.items()})
+
+
+def _resumed(fresh: Run, parts: list[Part], rows: list[slice], saved: list[list[Any]]) -> Run:
+    """Put saved runs in the place of fresh ones. Any that do not fit are computed again."""
+    arrays = by_path(fresh)
+    for part, own, files in zip(parts, rows, saved, strict=True):
+        for file in map(stored_work.renamed, files):
+            wanted = np.isin(file["run"], part.runs)
+            if all(
+                name in file and file[name].shape[1:] == a.shape[1:] for name, a in arrays.items()
+            ):
+                for name, array in arrays.items():
+                    array[own.start + file["run"][wanted] - part.runs.start] = file[name][wanted]
+    return jax.tree.unflatten(jax.tree.structure(fresh), arrays.values())
