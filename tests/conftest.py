@@ -1,11 +1,8 @@
 import gc
 import os
-from pathlib import Path
 
 # `make test` runs the tests marked `as_user` a second time, with JAX as it comes: float32, no flags.
 AS_USER = os.environ.get("JAXGDE_TEST_AS_USER") == "1"
-# `make test-all` adds the tests marked `thorough` or listed in thorough.txt.
-THOROUGH = os.environ.get("JAXGDE_TEST_ALL") == "1"
 # LAPACK's threads only compete with pytest's workers, and compiling is most of the suite's time.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -21,28 +18,19 @@ jax.config.update("jax_enable_x64", not AS_USER)
 gc.set_threshold(50_000)  # tracing makes many short-lived objects
 
 
-def pytest_collection_modifyitems(items):
-    lines = Path(__file__).with_name("thorough.txt").read_text().splitlines()
-    slow = [line for line in lines if line and line[0] != "#"]
+def pytest_configure(config):
+    """Keep compiled programs for workers, subprocesses and later runs. `--cache-clear` drops them."""
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("compiled")))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
+
+def pytest_collection_modifyitems(items):
     def wanted(item):
-        listed = any(part in item.nodeid for part in slow)
-        if (listed or item.get_closest_marker("thorough")) and not THOROUGH:
-            return False
         mark = item.get_closest_marker("as_user")
         return mark is not None if AS_USER else mark is None or not mark.kwargs.get("only")
 
     items[:] = filter(wanted, items)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """Share compiled programs between workers and subprocesses, and keep them out of the home."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture

@@ -11,8 +11,7 @@ import jaxgde
 from jaxgde import algorithms
 from jaxgde.core.history import HISTORY_POINTS
 from jaxgde.optimize.setup import make_search
-from jaxgde.runtime import jaxprs
-from jaxgde.runtime import xla_options as tuning
+from jaxgde.runtime import jaxprs, xla_options
 
 # The classic schemes differ only in operators that have tests of their own; two stand for all.
 CASES = {name: (name, {}) for name in algorithms.names() if not name.startswith("de/")} | {
@@ -121,7 +120,7 @@ def batch_of_searches(algorithm, setting=SMALL):
 
 def check_when_traced(algorithm, setting=SMALL):
     traced = batch_of_searches(algorithm, setting).trace(jnp.arange(5))
-    result = traced.lower().compile(tuning.known(tuning._QUICK_OPTIONS))(jnp.arange(5))
+    result = traced.lower().compile(xla_options.known(xla_options._QUICK_OPTIONS))(jnp.arange(5))
     assert result.x.dtype == result.fun.dtype == np.float32
     assert np.median(result.fun) - 0.25 < setting.share * error_of_random_search(setting)
 

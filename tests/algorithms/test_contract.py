@@ -9,7 +9,7 @@ from jaxgde.runtime import accelerator_path
 DESCENTS = "adam", "lbfgs"
 
 
-# One of each kind of loop. For the others, checks of the loop itself are `thorough`.
+# One of each kind of loop. For the others, checks of the loop itself are `slow`.
 KINDS = "gde", "lshade", "cma-es", "crs", "restarts", "lbfgs"
 
 
@@ -18,7 +18,7 @@ def each(names, always=None):
 
     def marks(name):
         rare = always is not None and name not in always
-        return [pytest.mark.xdist_group(name), *[pytest.mark.thorough] * rare]
+        return [pytest.mark.xdist_group(name), *[pytest.mark.slow] * rare]
 
     return pytest.mark.parametrize("name", [pytest.param(n, marks=marks(n)) for n in names])
 

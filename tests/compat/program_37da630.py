@@ -15,7 +15,7 @@ import jaxgde
 from jaxgde.core.tree import static
 from jaxgde.operators.sorting import keep_best, linear_size
 
-FOLDER = Path(__file__).parent / "fixtures" / "released"
+FOLDER = Path(__file__).parents[1] / "fixtures" / "37da630"
 BOX, CENTRE = [(-5.0, 5.0)] * 3, np.array([1.0, 2.0, 3.0])
 
 

@@ -10,7 +10,7 @@ import jaxgde
 from helpers import BOX, FIXTURES, bowl, finish, python
 from jaxgde import Status, minimize, solve
 from jaxgde.optimize.setup import make_search, traced
-from jaxgde.runtime.stepper import Stepper
+from jaxgde.runtime.stepper import Stepper, Task
 
 pytestmark = pytest.mark.as_user
 ROUNDING = 1e-9 if jax.config.jax_enable_x64 else 1e-3
@@ -194,10 +194,10 @@ def test_a_checkpoint_of_auto_resumes(tmp_path, version):
 
 def test_a_chunk_donates_its_buffers_and_moves_no_data():
     search = make_search(bowl, BOX, algorithm="gde", seed=0, dtype=np.dtype("f4"), generations=9)
-    stepper = Stepper([traced(search)], 1, jax.local_devices()[0], True, 1, 1)
+    stepper = Stepper([Task(traced(search), range(1))], 1, jax.local_devices()[0], True, 1, 1)
     lanes, (chunk,) = stepper.begin(None, np.uint32(0)), stepper.chunks
     assert not re.search("callback|infeed|outfeed| send| recv", chunk.compiled.as_text())
-    shared, until = stepper._shared(True), jax.device_put(np.int32(5))
+    shared, until = stepper._stepping.data, jax.device_put(np.int32(5))
     with jax.transfer_guard("disallow"):
         later, _ = chunk(shared, lanes, until, until)
     assert lanes.content.state.population.is_deleted() and later.content.state.step == 5

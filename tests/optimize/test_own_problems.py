@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 import jaxgde
 from helpers import BOX, bowl
 from jaxgde import HostObjective, Status, minimize
-from jaxgde.objectives.objective import feasibility_score
+from jaxgde.ranking.constrained import feasibility_score
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from helpers import BOX, bowl
 from jaxgde import Problem, Study, minimize
 from jaxgde.runtime import accelerator_path, devices, stepper
 from jaxgde.runtime.stepper import Stepper
-from jaxgde.study.running import jobs as cells
+from jaxgde.study.running import jobs
 from jaxgde.study.running.store import Store
 
 DE = jaxgde.DE(pop_size=12)
@@ -90,10 +90,10 @@ def test_a_batch_is_halved_when_memory_runs_out(monkeypatch, batches, watched):
     advance, room = Stepper.advance, [3]
 
     def limited(self, *given):
-        lanes, news = advance(self, *given)
-        if self.lanes > room[0] and np.max(news.step) > 20:
+        lanes, progress = advance(self, *given)
+        if self.lanes > room[0] and np.max(progress.step) > 20:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return lanes, news
+        return lanes, progress
 
     options = {"runs": 5, "generations": 40}
     expected = minimize(bowl, BOX, DE, **options)
@@ -122,14 +122,14 @@ def test_a_killed_batch_goes_on_from_its_last_save(tmp_path, monkeypatch, accele
         if len(saved) == 2:
             raise KeyboardInterrupt
 
-    def watched(self, lanes, news, *rest):
-        firsts.append(np.max(news.step))
-        return advance(self, lanes, news, *rest)
+    def watched(self, lanes, progress, *rest):
+        firsts.append(np.max(progress.step))
+        return advance(self, lanes, progress, *rest)
 
     with accelerator_path(accelerator):
         whole = study().run(tmp_path / "whole")
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(cells, "SAVE_SECONDS", 0.0)
+            patch.setattr(jobs, "SAVE_SECONDS", 0.0)
             patch.setattr(Store, "save_unfinished", killed)
             study().run(tmp_path / "killed")
         monkeypatch.setattr(Stepper, "advance", watched)

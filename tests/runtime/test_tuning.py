@@ -8,12 +8,10 @@ import pytest
 from jax import lax
 
 import jaxgde
-from jaxgde.objectives.verification import CompilerWarning
-from jaxgde.runtime import devices, jaxprs, programs
-from jaxgde.runtime import xla_options as tuning
-from jaxgde.runtime.programs import program
+from jaxgde.runtime import devices, jaxprs, programs, xla_options
+from jaxgde.runtime.programs import CompilerWarning, program
 from jaxgde.runtime.stepper import Stepper
-from jaxgde.runtime.tracing import lifting as tracing
+from jaxgde.runtime.tracing import lifting
 
 ONE, MANY = 4096, np.inf  # step sizes that get wide vectors, in one kernel and in many
 MATRIX = np.random.default_rng(0).uniform(0.05, 0.95, (40, 40))
@@ -77,7 +75,7 @@ def test_one_kernel_computes_products_scatters_and_running_sums(dtype):
 
     x = MATRIX.astype(dtype)
     found, single = compiled(ours, x)
-    assert single == tuning.has_one_kernel()
+    assert single == xla_options.has_one_kernel()
     assert not compiled(lambda _, x: x @ x, x)[1]  # a library does a large product faster
     added = x + np.bincount([3, 3, 7], minlength=40)[:, None]
     for value, expected in zip(found, [*work(np, x), added], strict=True):
@@ -116,14 +114,14 @@ def test_a_batch_of_small_runs_equals_single_ones(total, monkeypatch):
 @pytest.fixture
 def faulty_compiler(monkeypatch):
     """Make every tuned program take the cosine for the sine."""
-    build, bound = programs._build, tracing._bound
+    build, bound = programs._build, lifting._bound
 
     def wrongly(primitive, params, operands):
         return bound(lax.cos_p if primitive is lax.sin_p else primitive, params, operands)
 
     def faulty(*arguments):
         with monkeypatch.context() as patch:
-            patch.setattr(tracing, "_bound", bound if arguments[-1] == "plain" else wrongly)
+            patch.setattr(lifting, "_bound", bound if arguments[-1] == "plain" else wrongly)
             return build(*arguments)
 
     monkeypatch.setattr(programs, "_cache", type(programs._cache)())
@@ -146,9 +144,9 @@ def test_a_wrong_program_is_caught_and_replaced(faulty_compiler):
 def test_a_later_jax_keeps_the_tuning_unless_it_cannot_compile_it(monkeypatch):
     monkeypatch.setattr(jaxlib, "__version__", "9.1.0.dev1")
     found = jaxprs.Survey(frozenset(["add"]), 100, 100)
-    plan = tuning.plan(lambda single: found, ONE, True, "full")
+    plan = xla_options.plan(lambda single: found, ONE, True, "full")
     assert plan.single and plan.options["xla_cpu_prefer_vector_width"] == 512
-    monkeypatch.setattr(tuning, "_known_options", lambda: {"gone"})
-    monkeypatch.setattr(tuning, "_WIDE_OPTIONS", {"gone": True})
+    monkeypatch.setattr(xla_options, "_known_options", lambda: {"gone"})
+    monkeypatch.setattr(xla_options, "_WIDE_OPTIONS", {"gone": True})
     found, single = compiled(lambda _, x: x + 1, np.arange(3))
     assert found.tolist() == [1, 2, 3] and not single

@@ -7,14 +7,14 @@ import shutil
 import jax
 import numpy as np
 import optax
+import program_37da630 as released
 import pytest
-import released
 
 import jaxgde
 from helpers import BOX, bowl
 from jaxgde import HostObjective, Problem, Study, minimize
 from jaxgde.runtime.tracing.fingerprint import fingerprint
-from jaxgde.storage.checksums import agree, sketch
+from jaxgde.storage.checksums import agree, checksum
 from jaxgde.study import Results
 from jaxgde.study.running.regression import Regression
 from jaxgde.study.running.store import StudyWarning
@@ -85,15 +85,17 @@ def test_last_bits_and_a_new_jax_keep_runs_and_real_changes_do_not(tmp_path, mon
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_sketches_ignore_rounding_and_see_one_changed_entry(dtype):
+def test_checksums_ignore_rounding_and_see_one_changed_entry(dtype):
     generator, eps = np.random.default_rng(0), np.finfo(dtype).eps
     for size in generator.integers(1, 3000, 200):
         array = (generator.normal(size=size) * 10 ** generator.uniform(-20, 20)).astype(dtype)
         rounded = (array * (1 + 2 * eps * generator.uniform(-1, 1, size))).astype(dtype)
         changed = array.copy()
         changed[generator.integers(size)] += np.abs(array).max() * eps**0.3
-        assert agree(sketch(array), sketch(rounded)) and not agree(sketch(array), sketch(changed))
-    assert not agree(sketch(np.arange(4.0)), sketch(np.arange(4.0)[::-1]))
+        assert agree(checksum(array), checksum(rounded)) and not agree(
+            checksum(array), checksum(changed)
+        )
+    assert not agree(checksum(np.arange(4.0)), checksum(np.arange(4.0)[::-1]))
 
 
 OWN = """

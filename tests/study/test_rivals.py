@@ -111,8 +111,8 @@ def test_the_export_keeps_cocos_numbers(tmp_path):
 
 
 def test_a_released_bbob_study_keeps_its_errors_and_reports(tmp_path):
-    results = Results.load(FIXTURES / "released" / "bbob-study")
-    stored = pd.read_csv(FIXTURES / "released" / "bbob-study" / "results.csv")
+    results = Results.load(FIXTURES / "37da630" / "bbob-study")
+    stored = pd.read_csv(FIXTURES / "37da630" / "bbob-study" / "results.csv")
     np.testing.assert_allclose(results.frame["error"], stored["fun"])
     assert "bbob-f9-i2" in results.report(tmp_path).read_text()
 
