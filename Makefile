@@ -2,21 +2,28 @@ VENV ?= .venv
 PYTHON ?= python3
 PINS ?= constraints.txt
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -q -n auto
+# An older instruction set, which rounds differently.
+OTHER_ISA = $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 # Without bytecode, every subprocess of the tests would compile JAX's sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint bench docs notebooks
+.PHONY: demo test test-slow test-all lint bench docs notebooks
 
 demo: $(VENV)/installed-base
 	$(BIN)/jaxgde study examples/compare.toml --out results/compare
 	$(BIN)/jaxgde report results/compare
 
 test: lint
-	JAXGDE_TEST_AS_USER=1 $(BIN)/pytest -q -n auto
-	$(BIN)/pytest -q -n auto
+	JAXGDE_TEST_AS_USER=1 $(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow"
 
-test-all:
-	JAXGDE_TEST_ALL=1 $(MAKE) test
+test-slow: $(VENV)/installed-dev
+	JAXGDE_TEST_AS_USER=1 $(PYTEST) -m slow
+	$(PYTEST) -m slow
+	XLA_FLAGS=--xla_cpu_max_isa=$(OTHER_ISA) $(PYTEST) -m portable
+
+test-all: test test-slow
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

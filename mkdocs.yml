@@ -34,3 +34,4 @@ nav:
   - migrating.md
   - architecture.md
   - api.md
+  - changelog.md

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from jaxgde.core.state import State
     from jaxgde.core.tree import static
     from jaxgde.objectives.host import HostObjective
+    from jaxgde.objectives.verification import MismatchWarning
     from jaxgde.optimize.minimize import minimize
     from jaxgde.optimize.scipy.front import differential_evolution
     from jaxgde.optimize.solve import solve
@@ -63,6 +64,7 @@ _HOMES = {
     "Choice": "core.space.variables",
     "HostObjective": "objectives.host",
     "Integer": "core.space.variables",
+    "MismatchWarning": "objectives.verification",
     "Problem": "problems",
     "Random": "core.algorithm",
     "Real": "core.space.variables",
@@ -105,6 +107,7 @@ __all__ = [
     "Gradient",
     "HostObjective",
     "Integer",
+    "MismatchWarning",
     "Problem",
     "Random",
     "Real",

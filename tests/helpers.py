@@ -1,5 +1,6 @@
 import os
 import runpy
+import shutil
 import subprocess
 import sys
 import types
@@ -41,6 +42,16 @@ def shared(name):
     if not path.exists():
         pytest.skip(f"{name} is not part of the project")
     return path
+
+
+def pdflatex(path):
+    """Typeset a file, and return the log. Without LaTeX this skips, except in CI."""
+    if not shutil.which("pdflatex") and not os.environ.get("CI"):
+        pytest.skip("pdflatex is not installed")
+    command = ["pdflatex", "-halt-on-error", path.name]
+    log = subprocess.run(command, cwd=path.parent, capture_output=True, check=True).stdout
+    assert path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+    return log
 
 
 def bench(name):

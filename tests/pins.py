@@ -22,7 +22,8 @@ def trajectory(name, **options):
     result = contract.run(contract.case(name, setting), setting, max_evals=1407, **options)
     if options.get("runs"):
         result = jax.tree.map(lambda leaf: leaf[0], result)
-    paths = {f"path {key}": path[-4:] for key, path in result.paths.items()}
+    # L-BFGS lands on the minimum, where rounding alone decides when it has stalled and restarts.
+    paths = {f"path {key}": path[-4:] for key, path in result.paths.items() if name != "lbfgs"}
     return {"nfev": [result.nfev], "x": result.x[:6], "history": result.history[::2], **paths}
 
 
@@ -30,8 +31,9 @@ def check(name, **options):
     pinned, found = json.loads(PATH.read_text())[name], trajectory(name, **options)
     assert set(found) == set(pinned)
     for key, values in pinned.items():
-        # F and CR are drawn in float32, whose last digit differs between processors.
-        np.testing.assert_allclose(found[key], values, rtol=1e-4, atol=1e-4, err_msg=key)
+        # F and CR are drawn in float32, whose last digit differs between processors. A coordinate
+        # may be near zero by chance, so its error is measured against the box.
+        np.testing.assert_allclose(found[key], values, 1e-4, 1e-5 * (key == "x"), err_msg=key)
 
 
 if __name__ == "__main__":

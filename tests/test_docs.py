@@ -1,16 +1,16 @@
 import os
 import re
-import shutil
-import subprocess
 import tomllib
+import types
 
 import nbclient
 import nbformat
 import pytest
 
 import contract
+import doc_examples
 import jaxgde
-from helpers import ROOT, cli
+from helpers import ROOT, cli, pdflatex
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HOW_TO = ROOT / "docs" / "benchmarking.md"
@@ -23,9 +23,13 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_give_what_the_page_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": __name__})
+    names, after = {"__name__": __name__}, []
+    for block in blocks(page, "python"):
+        exec(block, names)
+        after.append(types.SimpleNamespace(**names))
+    getattr(doc_examples, page.stem.lower())(*after)
 
 
 def test_the_new_variant_is_short_and_passes_the_contract():
@@ -65,12 +69,11 @@ def test_the_benchmark_goes_from_an_empty_folder_to_a_pdf(tmp_path, monkeypatch)
         len((tmp_path / "paper/competition/cec2022/jade_2_10.txt").read_text().splitlines()) == 17
     )
     source = (tmp_path / "paper/report.tex").read_text()
-    for layout in ("[onecolumn]", "[twocolumn]") if shutil.which("pdflatex") else ():
+    for layout in ("[onecolumn]", "[twocolumn]"):
         (tmp_path / "paper/report.tex").write_text(
             source.replace("{article}", layout + "{article}")
         )
-        command = ["pdflatex", "-halt-on-error", "report.tex"]
-        log = subprocess.run(command, cwd="paper", capture_output=True, check=True).stdout
+        log = pdflatex(tmp_path / "paper/report.tex")
         assert b"Overfull" not in log and b"too large" not in log
 
 

@@ -30,7 +30,7 @@ MOVED = {
     "optimize.frozen_draws": "objectives.random_draws",
     "optimize.scipy_front": "optimize.scipy.front",
     "optimize.scipy_terms": "optimize.scipy.terms",
-    "runtime.checking": "objectives.verification",
+    "runtime.checking": "runtime.programs",
     "study.cells": "study.running.jobs",
 } | {
     f"{old}.{name}": f"{new}.{name}"

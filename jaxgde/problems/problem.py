@@ -2,14 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgde.core.space import as_box
 from jaxgde.core.state import seed_words
+from jaxgde.core.types import PyTree, Seed
 from jaxgde_kernels.random import Random, as_key
+
+if TYPE_CHECKING:
+    from jaxgde.objectives.constraints import ConstraintsLike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,12 +61,12 @@ class Problem:
     """
 
     name: str
-    fun: Callable[..., Any]
+    fun: Callable[..., PyTree]
     bounds: Any
     optimum: float | None = None
-    x_opt: Any = None
-    args: tuple[Any, ...] = ()
-    constraints: Any = ()
+    x_opt: PyTree = None
+    args: tuple[PyTree, ...] = ()
+    constraints: "ConstraintsLike" = ()
     noise: int = 0
     benchmark: Benchmark | None = None
     noisy: bool = False
@@ -76,13 +80,13 @@ class Problem:
         """The number of variables."""
         return self.bounds.layout.dim
 
-    def __call__(self, x: Any, key: Any = None) -> Array:
+    def __call__(self, x: PyTree, key: Seed | None = None) -> Array:
         """Return the value at one point; with a seed or key, noise included."""
         if isinstance(x, list | tuple) or hasattr(x, "shape"):
             x = jnp.asarray(x) * 1.0
         if self.noisy and key is None:
             raise TypeError(f"{self.name} is noisy: call it as problem(x, key), or with a seed.")
-        keys = [as_key(seed_words(key))] if self.noisy else []
+        keys = [as_key(seed_words(key))] if self.noisy and key is not None else []
         value = self.fun(x, *keys, *self.args)
         value = value[0] if self.has_aux else value
         if key is None or not self.noise:

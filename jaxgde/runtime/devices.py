@@ -120,6 +120,26 @@ def sharding(device: Device) -> jax.sharding.Sharding:
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
+def under_mesh() -> bool:
+    """Tell whether the caller has set a mesh."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+@contextlib.contextmanager
+def meshes_explained() -> Iterator[None]:
+    """Add the remedy to JAX's complaint about code that is spread over a mesh of devices."""
+    try:
+        yield
+    except Exception as error:
+        if type(error).__name__ != "ShardingTypeError" and "incompatible devices" not in str(error):
+            raise
+        raise ValueError(
+            "The objective uses a mesh of devices, or the call is under jax.set_mesh. minimize and "
+            "studies give each device runs of its own, so call them with no mesh and no shard_map. "
+            "To spread the objective itself, call jaxgde.solve under jax.set_mesh(mesh)."
+        ) from error
+
+
 def settings() -> tuple[object, ...]:
     """Return the values of JAX's settings in this thread."""
     return tuple(each.value for each in _SETTINGS)

@@ -16,6 +16,7 @@ from jaxgde.core.schedule import stages_of
 from jaxgde.core.search import Search
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Numbers, PyTree
+from jaxgde.runtime.devices import meshes_explained
 from jaxgde.runtime.driver import FOREVER
 from jaxgde.runtime.jaxprs import without_batched_lapack
 from jaxgde.runtime.stepper import least_saving
@@ -33,7 +34,8 @@ def run_inline(search: Search, numbers: Numbers, then: Then, extra: PyTree) -> R
     least = min(stage.saves for stage in kept)
     shapes = tuple(map(np.shape, jax.tree.leaves((search, numbers, extra))))
     key = jax.tree.structure((search, extra)), shapes, code_hash(algorithm)
-    result = _jitted(then, least, key)(search, numbers, extra)
+    with meshes_explained():
+        result = _jitted(then, least, key)(search, numbers, extra)
     return jax.tree.map(_without_gradient, result) if is_traced(search) else result
 
 

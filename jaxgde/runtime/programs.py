@@ -131,7 +131,8 @@ def program(
             place = devices.sharding(device)
             shapes = [jax.ShapeDtypeStruct(*k[:2], weak_type=k[2], sharding=place) for k in kinds]
             bound = functools.partial(function, **constants)
-            found = _build(bound, jax.tree.unflatten(tree, shapes), alone, *traits)
+            with devices.meshes_explained():
+                found = _build(bound, jax.tree.unflatten(tree, shapes), alone, *traits)
         _cache[key, alone if found.plan.splits else None] = found
         while len(_cache) > MOST_PROGRAMS:
             _cache.popitem(last=False)

@@ -177,14 +177,22 @@ def test_auto_needs_its_grouped_search_and_its_wide_restarts():
     assert solved(turned) >= 5 and solved(turned, **narrow) <= 3
 
 
+@pytest.mark.slow
 def test_on_a_short_budget_auto_hurries():
+    class Calm(jaxgde.Auto):
+        def _costs(self, state):
+            return super()._costs(state)._replace(short=np.False_)
+
     def discus(x, turn):
         z = turn @ (x - 1)
         return 1e6 * z[0] ** 2 + z[1:] @ z[1:]
 
     turn = stats.ortho_group.rvs(10, random_state=0)
-    result = minimize(discus, [(-5, 5)] * 10, "auto", args=(turn,), runs=8, max_evals=5000)
-    assert (result.fun < 1e-22).sum() >= 3  # at the usual pace, the best of these reaches 1e-21
+    hurried, calm = (
+        minimize(discus, [(-5, 5)] * 10, each, args=(turn,), runs=40, max_evals=3000).fun
+        for each in (jaxgde.Auto(), Calm())
+    )
+    assert stats.mannwhitneyu(hurried, calm, alternative="less").pvalue < 1e-4
 
 
 def test_mode_turns_from_a_random_difference_to_the_best_member():

@@ -56,6 +56,7 @@ def test_the_program_for_accelerators(name):
     contract.check_for_accelerators(case(name, LARGE))
 
 
+@pytest.mark.portable
 @each(pins.NAMES, always=CASES)
 def test_the_pinned_trajectory(name):
     pins.check(name)

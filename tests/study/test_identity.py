@@ -1,13 +1,11 @@
 """Stored work is known by its content."""
 
 import functools
-import json
-import shutil
 
 import jax
 import numpy as np
 import optax
-import program_37da630 as released
+import program_8475f82 as program
 import pytest
 
 import jaxgde
@@ -15,43 +13,10 @@ from helpers import BOX, bowl
 from jaxgde import HostObjective, Problem, Study, minimize
 from jaxgde.runtime.tracing.fingerprint import fingerprint
 from jaxgde.storage.checksums import agree, checksum
-from jaxgde.study import Results
 from jaxgde.study.running.regression import Regression
 from jaxgde.study.running.store import StudyWarning
 
 DE, GOAL = jaxgde.DE(pop_size=12), 1.0
-
-
-@pytest.mark.parametrize("name", released.SEARCHES)
-def test_released_checkpoints_resume_as_that_release_went_on(name, tmp_path):
-    copy, seen = shutil.copy(released.FOLDER / f"{name}.npz", tmp_path), []
-    resumed = released.search(name, checkpoint=copy, callback=lambda r: seen.append(r.nit[0]))
-    ends = json.loads((released.FOLDER / "ends.json").read_text())[name]
-    assert seen[0] == 5
-    np.testing.assert_allclose(resumed.history[:, -3:], ends, rtol=1e-4)
-
-
-def test_released_studies_resume_without_computing(tmp_path):
-    for name, study, runs in [
-        ("study", released.study, 2),
-        ("fuzzy-study", released.fuzzy_study, 1),
-    ]:
-        folder = shutil.copytree(released.FOLDER / name, tmp_path / name)
-        stored = Results.load(folder).frame
-        revised = stored["algorithm"].str.startswith("auto")
-        if revised.any():  # its runs are set aside, so that old and new never mix
-            with pytest.warns(StudyWarning, match="auto.* searches differently"):
-                assert study(runs).run(folder).computed == revised.sum()
-        for _ in range(2):
-            results = study(runs).run(folder)
-            assert results.computed == 0 and results.frame[~revised].equals(stored[~revised])
-
-
-def test_a_released_checkpoint_of_mode_goes_on(tmp_path):
-    copy, seen = shutil.copy(released.FOLDER / "mode.npz", tmp_path), []
-    settings = {"generations": 60, "checkpoint": copy, "callback": lambda r: seen.append(r.nit)}
-    result = jaxgde.minimize(bowl, BOX, jaxgde.MODE(pop_size=12), **settings)
-    assert seen[0] == 6 and result.nit == 60 and result.fun < result.history[5] / 10
 
 
 def test_a_study_that_is_run_again_sees_a_changed_global(tmp_path, monkeypatch):
@@ -163,15 +128,15 @@ def test_a_host_checkpoint_notices_settings_but_not_logs(tmp_path):
 
 
 def test_a_fingerprint_follows_the_users_modules(monkeypatch):
-    before = fingerprint(lambda x: released.simulator(x)).exact()
-    monkeypatch.setattr(released, "BOX", None)
-    assert fingerprint(lambda x: released.simulator(x)).exact() == before
-    monkeypatch.setattr(released, "CENTRE", np.zeros(3))
-    assert fingerprint(lambda x: released.simulator(x)).exact() != before
+    before = fingerprint(lambda x: program.simulator(x)).exact()
+    monkeypatch.setattr(program, "BOX", None)
+    assert fingerprint(lambda x: program.simulator(x)).exact() == before
+    monkeypatch.setattr(program, "CENTRE", np.zeros(3))
+    assert fingerprint(lambda x: program.simulator(x)).exact() != before
 
 
 def test_a_fingerprint_looks_through_a_librarys_wrappers_but_not_into_the_library():
     for wrap in (jax.jit, jax.checkpoint, jax.grad, jax.named_scope("name"), functools.partial):
-        found = fingerprint(wrap(released.bowl))
-        assert found.code == [released.bowl.__code__] and len(found.words) < 200
-        assert any(np.array_equal(each, released.CENTRE) for each in found.data)
+        found = fingerprint(wrap(program.bowl))
+        assert found.code == [program.bowl.__code__] and len(found.words) < 200
+        assert any(np.array_equal(each, program.CENTRE) for each in found.data)

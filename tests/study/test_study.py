@@ -2,7 +2,6 @@ import errno
 import json
 import os
 import shutil
-import subprocess
 import zipfile
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxgde
-from helpers import BOX, FIXTURES, bowl
+from helpers import BOX, FIXTURES, bowl, pdflatex
 from jaxgde import Problem, Study
 from jaxgde.algorithms.fade import CONTROLLERS
 from jaxgde.study import Results, plots
@@ -192,19 +191,10 @@ def test_a_report_with_a_failing_cell_and_hostile_names(tmp_path):
             == 4
         )
     assert index["runs"][0]["best"]["y"] == results.arrays("gde", "=1+1")["fun"][0]
-    if shutil.which("pdflatex"):
-        inputs = "".join(rf"\input{{tables/{path.name}}}" for path in tmp_path.glob("tables/*.tex"))
-        source = (
-            r"\documentclass{article}\usepackage{booktabs,longtable}"
-            r"\begin{document}" + inputs + r"\end{document}"
-        )
-        (tmp_path / "paper.tex").write_text(source)
-        subprocess.run(
-            ["pdflatex", "-halt-on-error", "paper.tex"],
-            cwd=tmp_path,
-            check=True,
-            capture_output=True,
-        )
+    inputs = "".join(rf"\input{{tables/{path.name}}}" for path in tmp_path.glob("tables/*.tex"))
+    start = r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
+    (tmp_path / "paper.tex").write_text(start + inputs + r"\end{document}")
+    pdflatex(tmp_path / "paper.tex")
 
 
 def test_the_control_surface_spans_the_controllers_outputs():

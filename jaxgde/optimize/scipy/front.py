@@ -2,23 +2,25 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy import optimize
 
 from jaxgde.algorithms.de import UPDATING
 from jaxgde.core import checks
 from jaxgde.core.loop import SCAN
 from jaxgde.core.search import Search
-from jaxgde.core.space import Box, as_box, make_space
+from jaxgde.core.space import Bounds, Box, as_box, make_space
 from jaxgde.core.state import State
 from jaxgde.core.tree import cast
-from jaxgde.objectives.constraints import as_list
+from jaxgde.core.types import PyTree
+from jaxgde.objectives.constraints import ConstraintsLike, as_list
 from jaxgde.objectives.errors import UntraceableError
 from jaxgde.objectives.verification import Verifier
 from jaxgde.optimize.scipy.result import INFEASIBLE, iterate, judge, refine
@@ -34,6 +36,8 @@ from jaxgde.runtime import devices
 from jaxgde.runtime.driver import Driver
 from jaxgde.runtime.stepper import Task
 
+RandomSource: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
 _FLOAT = np.dtype(np.float64)
 
 
@@ -45,29 +49,29 @@ _IMMEDIATE = _Unsaid("immediate")
 
 
 def differential_evolution(
-    func: Any,
-    bounds: Any,
-    args: Any = (),
-    strategy: Any = "best1bin",
+    func: Callable[..., ArrayLike],
+    bounds: Bounds,
+    args: PyTree = (),
+    strategy: str | Callable[..., ArrayLike] = "best1bin",
     maxiter: int | None = 1000,
     popsize: int = 15,
     tol: float = 0.01,
-    mutation: Any = (0.5, 1),
+    mutation: float | tuple[float, float] = (0.5, 1),
     recombination: float = 0.7,
-    rng: Any = None,
-    callback: Any = None,
+    rng: RandomSource = None,
+    callback: Callable[..., object] | None = None,
     disp: bool = False,
-    polish: Any = True,
-    init: Any = "latinhypercube",
+    polish: bool | Callable[..., optimize.OptimizeResult] = True,
+    init: str | ArrayLike = "latinhypercube",
     atol: float = 0,
     updating: str = _IMMEDIATE,
-    workers: Any = 1,
-    constraints: Any = (),
-    x0: Any = None,
+    workers: int | Callable[..., Iterable[object]] = 1,
+    constraints: ConstraintsLike = (),
+    x0: ArrayLike | None = None,
     *,
-    integrality: Any = None,
+    integrality: ArrayLike | None = None,
     vectorized: bool = False,
-    seed: Any = None,
+    seed: RandomSource = None,
 ) -> optimize.OptimizeResult:
     """Take SciPy's arguments and return its `OptimizeResult`, in float64.
 
@@ -130,7 +134,7 @@ def _generator(source: Any) -> np.random.Generator:
     return np.random.default_rng(source.randint(2**31) if legacy else source)
 
 
-def _arguments(func: Any, args: Any) -> tuple[Any, ...]:
+def _arguments(func: Callable[..., object], args: PyTree) -> tuple[object, ...]:
     """Unpack `args` as SciPy does. An array that the function cannot take so is one argument."""
     if args is None or isinstance(args, tuple | list):
         return tuple(args or ())
@@ -160,7 +164,7 @@ def _compiled_search(
         return None, None
 
 
-def _agreed(state: State, tolerances: Any) -> Array:
+def _agreed(state: State, tolerances: tuple[Array, Array]) -> Array:
     """SciPy's rule, at the end of a generation in which every member is feasible."""
     values = state.fitness
     close = jnp.std(values) <= tolerances[0] + tolerances[1] * jnp.abs(jnp.mean(values))

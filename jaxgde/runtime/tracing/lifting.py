@@ -80,9 +80,7 @@ class Structure:
     block: _Block = dataclasses.field(compare=False, repr=False)
     outputs: Any = dataclasses.field(repr=False)
     survey: jaxprs.Survey = dataclasses.field(compare=False)
-    nested: bool = dataclasses.field(
-        compare=False
-    )  # it calls jitted helpers or loops of the user's
+    nested: bool = dataclasses.field(compare=False)  # it has the user's loops or jitted helpers
 
     def __hash__(self) -> int:
         return self._hash
@@ -258,6 +256,11 @@ class _Lifter:
         return equation.primitive, equation.params, []
 
     def _data(self, value: Numbers, aval: Any) -> _Read:
+        if isinstance(value, jax.Ref):
+            raise TypeError(
+                "The function uses a Ref that was made outside it, which runs cannot share. Give "
+                "it the Ref's value instead, as in args=(ref[...],)."
+            )
         if not isinstance(value, jax.Array | jax.core.ShapedArray):
             value = np.asarray(value, aval.dtype).view()  # see `jax_caches`
         if not self.lifts_arrays:

@@ -1,0 +1,100 @@
+"""Programs and stored work of earlier releases, from files that those releases wrote."""
+
+import importlib
+import json
+import shutil
+import sys
+import warnings
+
+import numpy as np
+import program_8475f82 as second
+import pytest
+
+import jaxgde
+from helpers import BOX, bowl
+from jaxgde._compat.modules import MOVED
+from jaxgde.study import Results
+from jaxgde.study.running.store import StudyWarning
+
+with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    import program_37da630 as first
+
+# The first program's algorithm adds one to every value, which is no longer reported as `fun`.
+pytestmark = [pytest.mark.portable, pytest.mark.filterwarnings("ignore::jaxgde.MismatchWarning")]
+
+
+@pytest.mark.parametrize("name", first.SEARCHES)
+def test_checkpoints_of_37da630_resume_as_that_release_went_on(name, tmp_path):
+    copy, seen = shutil.copy(first.FOLDER / f"{name}.npz", tmp_path), []
+    resumed = first.search(name, checkpoint=copy, callback=lambda r: seen.append(r.nit[0]))
+    ends = json.loads((first.FOLDER / "ends.json").read_text())[name]
+    assert seen[0] == 5
+    np.testing.assert_allclose(resumed.history[:, -3:], ends, rtol=1e-4)
+
+
+def test_a_checkpoint_of_mode_goes_on(tmp_path):
+    copy, seen = shutil.copy(first.FOLDER / "mode.npz", tmp_path), []
+    settings = {"generations": 60, "checkpoint": copy, "callback": lambda r: seen.append(r.nit)}
+    result = jaxgde.minimize(bowl, BOX, jaxgde.MODE(pop_size=12), **settings)
+    assert seen[0] == 6 and result.nit == 60 and result.fun < result.history[5] / 10
+
+
+@pytest.mark.slow
+def test_studies_of_37da630_resume_without_computing(tmp_path):
+    for name, study, runs in [("study", first.study, 2), ("fuzzy-study", first.fuzzy_study, 1)]:
+        folder = shutil.copytree(first.FOLDER / name, tmp_path / name)
+        stored = Results.load(folder).frame
+        revised = stored["algorithm"].str.startswith("auto")
+        if revised.any():  # its runs are set aside, so that old and new never mix
+            with pytest.warns(StudyWarning, match="auto.* searches differently"):
+                assert study(runs).run(folder).computed == revised.sum()
+        for _ in range(2):
+            results = study(runs).run(folder)
+            assert results.computed == 0 and results.frame[~revised].equals(stored[~revised])
+
+
+@pytest.mark.parametrize("name", second.searches(jaxgde.DE))
+def test_checkpoints_of_8475f82_resume_as_that_release_went_on(name, tmp_path):
+    copy, seen = shutil.copy(second.FOLDER / f"{name.replace(' ', '-')}.npz", tmp_path), []
+    options = second.searches(second.with_hooks())[name]
+    ends = json.loads((second.FOLDER / "ends.json").read_text())[name]
+    resumed = second.search(options, checkpoint=copy, callback=lambda r: seen.append(r.nit[0]))
+    assert seen[0] == 5
+    for result in (resumed, second.search(options, callback=lambda r: None)):
+        for field, values in ends.items():
+            np.testing.assert_allclose(getattr(result, field), values, rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["study", "gradient_study"])
+def test_studies_of_8475f82_resume_without_computing(name, tmp_path):
+    folder = shutil.copytree(second.FOLDER / name.replace("_", "-"), tmp_path / name)
+    stored = Results.load(folder).frame
+    for _ in range(2):
+        results = getattr(second, name)().run(folder)
+        assert results.computed == 0 and results.frame.equals(stored)
+
+
+def test_a_model_of_8475f82_predicts_as_it_did():
+    model = jaxgde.fuzzy.load(second.FOLDER / "model.json")
+    expected = json.loads((second.FOLDER / "predictions.json").read_text())
+    np.testing.assert_allclose(model.predict(second.ROWS[::8]), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_a_moved_module_is_found_with_a_warning(old, monkeypatch):
+    monkeypatch.delitem(sys.modules, f"jaxgde.{old}", raising=False)
+    with pytest.warns(DeprecationWarning, match=f"Use jaxgde.{MOVED[old]}") as caught:
+        module = importlib.import_module(f"jaxgde.{old}")
+    assert module is sys.modules[f"jaxgde.{MOVED[old]}"] and caught[0].filename == __file__
+
+
+def test_an_old_hook_warns_of_its_successor_and_is_not_suggested():
+    with pytest.warns(DeprecationWarning, match="Algorithm.shrinks.*loop_schedule"):
+
+        class Own(jaxgde.DE):
+            shrinks = True
+
+    assert Own().loop_schedule().shrinks
+    with pytest.warns(DeprecationWarning, match="Algorithm.one_by_one"):
+        assert jaxgde.CRS().one_by_one
+    assert not {"advance", "rescored", "for_noise", "restart_due"} & set(dir(jaxgde.DE()))

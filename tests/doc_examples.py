@@ -1,0 +1,72 @@
+"""What each page's examples must give. A check gets the variables as they stand after each block."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import jaxgde
+
+
+def readme(page):
+    x = page.result.x
+    assert x.shape == (50, 10) and np.median(page.result.fun) < 25  # random points give about 70
+    assert_allclose(page.result.fun, np.sum(x**2 - 10 * np.cos(2 * np.pi * x) + 10, 1), atol=1e-4)
+
+
+def optimising(first, long, variables, noise, gradients, host, traced, asked):
+    assert_allclose(first.result.x, np.ones((8, 3)), atol=1e-3)
+    assert (long.result.nit, long.longer.nit) == (200, 400) and long.other.fun <= long.result.fun
+    assert (variables.result.x["count"], variables.result.x["size"]) == (9, 0.5)
+    assert_allclose(variables.result.x["rate"], 1e-6, rtol=1e-2)
+    assert np.sum(noise.result.x**2, axis=1).max() < 0.5
+    assert_allclose(gradients.result.x, np.ones((4, 3)), atol=1e-3)
+    assert host.result.fun == host.simulator(host.result.x) < 0.2
+    centres = np.arange(12.0).reshape(4, 3) / 4
+    assert_allclose(traced.fit(centres), centres, atol=0.02)
+    assert asked.state.best_fitness < 1e-3
+
+
+def architecture(page):
+    assert page.result.fun < 1e-3 and np.ptp(page.result.paths["F"]) > 0.1
+
+
+def benchmarking(page):
+    sphere = jaxgde.problems.get("sphere", 3)
+    assert jaxgde.minimize(sphere, algorithm=page.Dithered(), generations=100).fun < 1e-6
+
+
+def fuzzy(fitted, explained, loaded):
+    assert fitted.model.score(fitted.x, fitted.y) > 0.8 and Path("effects.png").exists()
+    predicted = loaded.model.predict(fitted.x[:3])
+    assert_allclose(predicted, fitted.model.predict(fitted.x[:3]))
+    assert ((loaded.lower < predicted) & (predicted < loaded.upper)).all()
+
+
+def migrating(page):
+    assert_allclose(page.result.x, 1, atol=1e-3)
+
+
+def ode(page):
+    for name, rate in page.truth.items():
+        assert_allclose(page.result.best().x[name], rate, rtol=0.02)
+
+
+def policy(page):
+    keys = page.jax.random.split(page.jax.random.key(1), 20)
+    assert page.jax.vmap(lambda key: page.steps_upright(page.policy, key))(keys).mean() > 250
+
+
+def studies(page):
+    frame = page.results.frame
+    assert len(frame) == 40 and frame[frame["problem"] == "sphere"]["fun"].max() < 1
+    assert len(page.figure.axes) >= 2
+
+
+def tables(page):
+    later = page.data.load("star")["brightness"][200:240].to_numpy()
+    assert np.abs(page.done.frame["forecast"].to_numpy() - later).mean() < 0.3 * later.std()
+
+
+def tuning(page):
+    assert_allclose([page.accuracy(page.result.x)[0], page.result.aux.mean()], page.result.fun)
