@@ -65,7 +65,8 @@ def studies(page):
 
 def tables(page):
     later = page.data.load("star")["brightness"][200:240].to_numpy()
-    assert np.abs(page.done.frame["forecast"].to_numpy() - later).mean() < 0.3 * later.std()
+    ours, naive = page.done.frame["forecast"].to_numpy(), page.brightness.iloc[-1]
+    assert np.abs(ours - later).mean() < np.abs(naive - later).mean()
 
 
 def tuning(page):

@@ -42,6 +42,8 @@ def _forward(module: str, name: str) -> Callable[..., Any]:
     return method
 
 
+# As a dataclass it declares `keeps_scores`, which stored fingerprints therefore leave out.
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
 class ReleasedMethods:
     """A subclass that overrides one of the old hooks gets a schedule that follows it."""
 

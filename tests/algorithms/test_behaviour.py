@@ -40,6 +40,7 @@ def test_de_is_indistinguishable_from_scipys():
     assert stats.mannwhitneyu(other, theirs).pvalue < 1e-4  # the test can tell a small change
 
 
+@pytest.mark.slow
 def test_gde_is_the_same_under_both_random_sources():
     runs = [
         minimize(
@@ -50,6 +51,7 @@ def test_gde_is_the_same_under_both_random_sources():
     assert stats.mannwhitneyu(*runs).pvalue > 1e-4 and not np.array_equal(*runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gde", "jde", "jade", "shade", "lshade", "sade"])
 def test_crossover_rate_falls_on_a_separable_function(name):
     result = minimize(
@@ -87,6 +89,7 @@ def test_fade_adapts_what_it_is_told_to():
     assert both.fun < only_f.fun
 
 
+@pytest.mark.slow
 def test_schedules_and_success_rates_move_their_parameters():
     np.testing.assert_allclose(path("mode", "F"), np.arange(1, 201) / 200)
     assert np.ptp(path("lsrtde", "F", RASTRIGIN)) > 0.1
@@ -158,6 +161,7 @@ def test_the_eigenbasis_helps_on_a_rotated_valley():
     assert turned < 0.1 * plain
 
 
+@pytest.mark.slow
 def test_auto_needs_its_grouped_search_and_its_wide_restarts():
     def rastrigin(x, turn):
         return RASTRIGIN.fun(turn @ (x - 1))

@@ -35,6 +35,7 @@ def test_lbfgs_is_about_as_quick_as_scipys(high):
     assert ours.fun == pytest.approx(theirs.fun, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_restarts_find_what_one_descent_misses():
     def waves(x):
         return -jnp.sum(x**2 / 10 - jnp.cos(3 * x))

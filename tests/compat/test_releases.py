@@ -19,8 +19,12 @@ from jaxgde.study.running.store import StudyWarning
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     import program_37da630 as first
 
-# The first program's algorithm adds one to every value, which is no longer reported as `fun`.
-pytestmark = [pytest.mark.portable, pytest.mark.filterwarnings("ignore::jaxgde.MismatchWarning")]
+pytestmark = [
+    pytest.mark.portable,
+    pytest.mark.filterwarnings("ignore:.*since jaxgde 0.2.0:DeprecationWarning"),
+    # The first program's algorithm adds one to every value, which is no longer reported as `fun`.
+    pytest.mark.filterwarnings("ignore::jaxgde.MismatchWarning"),
+]
 
 
 @pytest.mark.parametrize("name", first.SEARCHES)
@@ -29,7 +33,9 @@ def test_checkpoints_of_37da630_resume_as_that_release_went_on(name, tmp_path):
     resumed = first.search(name, checkpoint=copy, callback=lambda r: seen.append(r.nit[0]))
     ends = json.loads((first.FOLDER / "ends.json").read_text())[name]
     assert seen[0] == 5
-    np.testing.assert_allclose(resumed.history[:, -3:], ends, rtol=1e-4)
+    np.testing.assert_allclose(resumed.x[:, :3], ends["x"], rtol=1e-4)
+    if name != "hooked":  # for which that release logged the values of other points than the best
+        np.testing.assert_allclose(resumed.history[:, -3:], ends["history"], rtol=1e-4)
 
 
 def test_a_checkpoint_of_mode_goes_on(tmp_path):

@@ -26,6 +26,7 @@ def fitted(request):
     return request.param().fit(TABLE, TARGET)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("kind", [FLFSRegressor, TSRegressor])
 def test_check_estimator(kind):
@@ -33,6 +34,7 @@ def test_check_estimator(kind):
     assert set(statuses) <= {"passed", "skipped"} and statuses.count("passed") > 40
 
 
+@pytest.mark.slow
 def test_units_are_the_users_and_the_model_is_a_pytree(fitted):
     assert fitted.score(TABLE, TARGET) > 0.99 and fitted.n_rules_ > 1
     np.testing.assert_allclose(
@@ -104,6 +106,7 @@ def test_version_1_models_load(name):
         model.predict_interval([[0.25]])
 
 
+@pytest.mark.slow
 def test_awkward_tables():
     x = GENERATOR.uniform(size=(20, 10))
     x = np.c_[x, x[:, 0], np.full(20, 7.0)]

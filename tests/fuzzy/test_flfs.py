@@ -118,6 +118,7 @@ def test_an_optimisers_own_line_search_stays_within_the_budget():
         assert 1 < train(X, Y[:, 0], 2, search, max_evals=budget).nfev.max() <= budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: str(method)[:14])
 def test_every_method_learns_and_reports_its_curve(method):
     done = train(X, Y[:, 0], 2, method, runs=2, max_evals=20_000 if method != "hybrid" else 400)

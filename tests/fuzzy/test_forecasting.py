@@ -32,6 +32,7 @@ def test_every_recipe_is_undone_exactly():
             )
 
 
+@pytest.mark.slow
 def test_rules_take_over_where_a_line_fails():
     series = data.logistic_map(303)
     done = fuzzy.forecast(series[:300], 3)

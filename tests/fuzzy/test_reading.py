@@ -34,6 +34,7 @@ def model(request):
     return kinds[request.param].fit(X, Y)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("reading")
 def test_intervals_cover_new_rows(model):
     for level in (0.5, 0.9):
@@ -53,6 +54,7 @@ def test_a_row_is_explained_by_the_true_effects(model):
     np.testing.assert_allclose(effects[list(X)], truth, atol=1)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("reading")
 @ACCURATE
 def test_the_summary_tells_the_truth_and_the_model_is_a_pytree_that_saves(model, tmp_path):

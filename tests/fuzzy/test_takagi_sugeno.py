@@ -80,12 +80,14 @@ def test_every_chromosome_in_the_box_decodes_to_a_valid_partition(shape):
         )
 
 
+@pytest.mark.slow
 def test_a_noise_input_is_dropped():
     model = TSRegressor().fit(X, Y)
     assert "x1" not in model.describe() and model.score(X, Y) > 0.95
     np.testing.assert_array_equal(model.predict(X * [1, 50]), model.predict(X))
 
 
+@pytest.mark.slow
 def test_simplification_on_autompg6():
     cars = data.load("autompg6").to_numpy()
     train, test = cars[:314], cars[314:]
@@ -96,6 +98,7 @@ def test_simplification_on_autompg6():
     assert simple.model_.n_sets <= 2 / 3 * full.model_.n_sets and errors[1] <= 1.1 * errors[0]
 
 
+@pytest.mark.slow
 # One of each kind of step: all members, one trial, and a shrinking population.
 @pytest.mark.parametrize(
     "method", ["ga", "competing-crs", algorithms.JSO(pop_size=30)], ids=["ga", "crs", "jso"]

@@ -45,6 +45,7 @@ def test_the_default_search_meets_an_equality():
     np.testing.assert_allclose(loose.fun, -2.2, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "algorithm"),
     [

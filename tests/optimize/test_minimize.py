@@ -178,6 +178,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     np.testing.assert_allclose(resumed.history, minimize(bowl, BOX, **settings).history, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_checkpoint_of_auto_resumes(tmp_path, version):
     copy = shutil.copy(FIXTURES / f"checkpoint-auto-v{version}.npz", tmp_path / "run.npz")

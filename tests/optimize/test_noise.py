@@ -16,6 +16,7 @@ def true_values(x):
     return ((x - 1) ** 2).sum(axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["auto", "gde", "lsrtde"])
 def test_the_value_is_unbiased_and_luck_does_not_lead(algorithm):
     result = jaxgde.minimize(shaky, BOX, algorithm, noisy=True, runs=30, max_evals=20_000)
@@ -25,6 +26,7 @@ def test_the_value_is_unbiased_and_luck_does_not_lead(algorithm):
     assert np.median(result.history[:, -2]) > -0.5  # the best single draw would be near -4
 
 
+@pytest.mark.slow
 def test_every_host_evaluation_has_its_own_key_and_is_counted():
     keys = []
 
@@ -40,6 +42,7 @@ def test_every_host_evaluation_has_its_own_key_and_is_counted():
     assert alone.fun == pytest.approx(result.fun[0])
 
 
+@pytest.mark.slow
 @pytest.mark.as_user
 def test_solve_a_study_and_a_checkpoint_make_the_same_constrained_runs(tmp_path):
     problem = jaxgde.Problem("shaky", shaky, BOX, constraints=lambda x: x[0], noisy=True)

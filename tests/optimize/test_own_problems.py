@@ -44,6 +44,7 @@ def test_scores_follow_the_feasibility_rules(dtype):
     assert (np.diff(feasibility_score(values, violations)) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", jaxgde.problems.names("design"))
 def test_design_problems_reach_their_best_known_values(name):
     problem = jaxgde.problems.get(name)
@@ -83,6 +84,7 @@ def test_polish_never_makes_a_result_worse():
     np.testing.assert_allclose(polished.fun, jax.vmap(rough)(polished.x))
 
 
+@pytest.mark.slow
 def test_host_objectives_give_the_traced_run():
     def plain(x, centre):
         return ((x - centre) ** 2).sum(axis=-1)

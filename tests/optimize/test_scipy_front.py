@@ -37,6 +37,7 @@ def test_the_signature_is_scipys():
     assert list(ours)[:19] == list(theirs)[:19]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "bounds", "options", "optimum"),
     [
@@ -139,6 +140,7 @@ def scipys_own_tests():
 SUITE, NAMES = scipys_own_tests()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:differential evolution didn't")
 def test_scipys_own(name):

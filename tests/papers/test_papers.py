@@ -28,6 +28,7 @@ def test_reproduce_prints_verdicts_and_writes_a_report(tmp_path, monkeypatch):
     assert "Published figures and ours" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fade", "dynamic-gde", "thesis-rivals", "nist"])
 def test_the_tables_of_a_shortened_experiment(name):
     paper = experiment(name)

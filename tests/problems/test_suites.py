@@ -7,6 +7,7 @@ from jaxgde import Study, minimize, problems
 DIMS = {"cec2017": [10, 30, 50, 100], "cec2022": [10, 20], "bbob": [2, 5, 10, 40]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suite", DIMS)
 def test_every_function_agrees_with_its_reference_in_one_of_its_dimensions(suite):
     difference, dims = bench("references").difference, DIMS[suite]

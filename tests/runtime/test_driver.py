@@ -67,6 +67,7 @@ def test_a_finished_run_keeps_its_state_through_a_scan(algorithm, options):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_compilers_analysis_sizes_the_batch(batches):
     def hungry(x):
         return jnp.sort(jnp.sin(x[0] * jnp.arange(4000.0)))[7] + bowl(x)
@@ -161,6 +162,7 @@ def test_on_a_tpu_nothing_defaults_to_float64(tmp_path, monkeypatch):
         assert jax.default_device.value == "cpu"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lshade", "auto"])
 def test_a_long_search_gets_more_stages_and_the_same_runs(name, monkeypatch):
     counts, compile_stages = [], Stepper._compile

@@ -82,6 +82,7 @@ assert (trained.history[:, -1] < 0.1).all()
 CASES = {"gaussian process": GAUSSIAN_PROCESS, "libraries": LIBRARIES, "elsewhere": ELSEWHERE}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "cores"), [*((case, "every core") for case in CASES), ("libraries", "one core")]
 )

@@ -22,6 +22,7 @@ def compiled(function, x, step_numbers=ONE):
     return ready(None, x), ready.plan.single
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gde", "shade", "competing-crs"])
 def test_the_tuned_program_makes_the_same_runs_as_the_plain_one(name):
     problem, algorithm = (

@@ -39,6 +39,7 @@ class Mine(jaxgde.Algorithm):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )

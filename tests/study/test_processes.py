@@ -37,6 +37,7 @@ def wait_for_a_new_block(process, out):
     assert process.poll() is None, process.communicate()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("processes")
 def test_a_study_survives_kills_and_stops_when_asked(plan, tmp_path):
     for sign in [signal.SIGINT, signal.SIGTERM] + [signal.SIGKILL] * 3:
@@ -49,6 +50,7 @@ def test_a_study_survives_kills_and_stops_when_asked(plan, tmp_path):
     assert (tmp_path / "results.csv").read_bytes() == (plan.parent / "results.csv").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("processes")
 def test_four_devices_give_the_same_runs(plan, tmp_path):
     finish(start(plan, tmp_path, "--runs", 7, JAX_NUM_CPU_DEVICES="4"))
@@ -57,6 +59,7 @@ def test_four_devices_give_the_same_runs(plan, tmp_path):
     assert '"devices": 4' in (tmp_path / "manifest.json").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [None, signal.SIGKILL, signal.SIGTERM])
 @pytest.mark.xdist_group("processes")
 def test_two_distributed_processes_share_the_work_and_outlive_each_other(plan, tmp_path, sign):

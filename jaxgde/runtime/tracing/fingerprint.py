@@ -234,6 +234,8 @@ class _Crawler:
                 special = special and name != "__call__"
                 if not (special or name in made or f".{name}" in self.ignored):
                     yield from (name, value)
+                elif name in made and isinstance(value, bool):  # a switch, such as `keeps_scores`
+                    self._indirect += [name, value]
 
     def _of_array(self, value: Any) -> Iterator[object]:
         if _package(type(value)) == "pandas" and hasattr(value, "index"):
