@@ -6,14 +6,17 @@ import inspect
 import os
 import tempfile
 import weakref
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxgde.algorithms import registry
 from jaxgde.core import checks
+from jaxgde.core.types import Precision
 from jaxgde.objectives.constraints import EQUALITY_TOLERANCE
 from jaxgde.optimize import precision
 from jaxgde.optimize.progress import progress_bar
@@ -31,6 +34,9 @@ from jaxgde.study.running.cluster import check_locks
 from jaxgde.study.running.executors import Workers, environment
 from jaxgde.study.running.jobs import Job, SearchJob
 from jaxgde.study.running.store import Store
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class Study:
@@ -60,18 +66,18 @@ class Study:
 
     def __init__(
         self,
-        algorithms: Any,
-        problems: Any,
+        algorithms: plan.Entries,
+        problems: plan.Entries,
         runs: int | None = None,
         *,
         seed: int = 0,
         generations: int | None = None,
         max_evals: int | None = None,
-        dims: Any = None,
+        dims: int | Sequence[int] | None = None,
         target: float | None = None,
         tol: float | None = None,
         equality_tol: float | None = None,
-        dtype: Any = None,
+        dtype: Precision = None,
         memory_gib: float | None = None,
         folder: str | os.PathLike[str] = ".",
     ) -> None:
@@ -123,7 +129,7 @@ class Study:
         self,
         out: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
-        executor: Any = None,
+        executor: "Executor | Client | None" = None,
     ) -> Results:
         """Compute the runs that the folder `out` does not hold yet, and return all results.
 
@@ -165,7 +171,7 @@ class Study:
         results.save()
         return results
 
-    def _job(self, contender: plan.Contender, task: plan.Task, dtype: Any = None) -> Job:
+    def _job(self, contender: plan.Contender, task: plan.Task, dtype: Precision = None) -> Job:
         budget = {key: self._plan[key] for key in ("generations", "max_evals")}
         if set(budget) & set(task.overrides):
             budget = {key: task.overrides.get(key) for key in budget}

@@ -5,7 +5,7 @@ import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxgde import problems
 from jaxgde.core import checks
@@ -17,6 +17,10 @@ from jaxgde.problems.registry import SUITES
 from jaxgde.study.analysis.rivals import Rival, read_rivals
 from jaxgde.study.plan.files import load
 from jaxgde.study.plan.labels import instance_label
+
+Entry: TypeAlias = str | Mapping[str, object] | Algorithm | type[Algorithm] | Problem
+#: A plan's algorithms or problems. Fuzzy training has further kinds of both.
+Entries: TypeAlias = Entry | Sequence[Entry | object]
 
 _OVERRIDES = ("generations", "max_evals", "pop_size", "total_ss")
 _HOST_KEYS = ("vectorized", "workers", "on_error", "timeout")
@@ -42,7 +46,7 @@ class Task:
     overrides: dict[str, Any]
 
 
-def contenders(entries: Any, tasks: list[Task], folder: Path) -> list[Contender | Rival]:
+def contenders(entries: Entries, tasks: list[Task], folder: Path) -> list[Contender | Rival]:
     """Expand algorithm entries. An option given as a list makes a grid."""
     found: list[Contender | Rival] = []
     for entry in _listed("algorithms", entries):
@@ -74,7 +78,7 @@ def contenders(entries: Any, tasks: list[Task], folder: Path) -> list[Contender 
     return found
 
 
-def tasks(entries: Any, dims: Any, folder: Path) -> list[Task]:
+def tasks(entries: Entries, dims: Any, folder: Path) -> list[Task]:
     """Expand problem entries over suites, dimensions and options given as lists."""
     found = []
     for entry in _listed("problems", entries):
