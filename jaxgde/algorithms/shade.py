@@ -74,7 +74,7 @@ class SHADE(Algorithm):
     def prepare(self, state: State) -> State:
         memory = _Memory(
             History.filled(self.slots, self.F, self.CR),
-            Archive.empty(state, int(self.archive * self.capacity) + 1),
+            Archive.empty(state, 1).replace(per_member=self.archive).resized(self.capacity),
             Eigenbasis.aligned(state) if self.eigenbasis else None,
         )
         return state.replace(memory=memory)

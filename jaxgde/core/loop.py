@@ -76,9 +76,7 @@ def visit(
     if stage.rows == len(state.fitness):
         return part
     new = part.state.resized(len(state.fitness))
-    arrays = [(each.population, each.fitness, each.members) for each in (new, state)]
-    population, fitness, members = choose(new.step > state.step, *arrays)
-    return part.replace(state=new.replace(population=population, fitness=fitness, members=members))
+    return part.replace(state=choose(new.step > state.step, new, state))
 
 
 def _going(until: Array | int, run: Run) -> Array:

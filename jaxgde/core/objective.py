@@ -9,7 +9,7 @@ from jaxgde.core.types import Numbers
 
 
 class Request(NamedTuple):
-    """Points to measure, one per row. In NumPy arrays, there may be a leading axis of runs."""
+    """Points to measure, one per row."""
 
     points: Numbers
     used: Numbers | int | None = None  # how many rows count, if not all
@@ -33,8 +33,12 @@ class Objective(Protocol):
         """Whether it is called between two compiled halves of a step, and not inside the loop."""
 
     @property
+    def on_host(self) -> bool:
+        """Whether it runs in Python."""
+
+    @property
     def cost(self) -> float:
-        """Roughly how many numbers one point adds to the loop's work."""
+        """Roughly how many numbers are computed for one point."""
 
     def without_function(self) -> "Objective":
         """Keep only what the steps need while it is apart, so that they serve other problems too."""

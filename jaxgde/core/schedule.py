@@ -88,9 +88,13 @@ def stages_of(schedule: Schedule, algorithm: "Algorithm", least_saving: float = 
             (1 / 3, _REUSE * math.log(size / 12)),
             (0.6, 0.25),
             (0.1, 0.2 * math.log(size / 40)),
+            (0.2, 0.09),
+            (0.8, 0.06),
+            (0.45, 0.045),
+            (_VECTOR / size, 0.1 - _VECTOR / size),
         ]
         for share, saves in shares if schedule.shrinks else []:
-            offered.append(Stage(int(size * share) // _VECTOR * _VECTOR, algorithm, 0, saves))
+            offered.append(Stage(round(size * share) // _VECTOR * _VECTOR, algorithm, 0, saves))
     kept: dict[tuple[int, int], Stage] = {}
     for stage in offered:
         if stage.rows and stage.saves >= least_saving:

@@ -183,16 +183,25 @@ class State(Node):
         return self.replace(memory=getattr(self.memory, field))
 
     def resized(self, capacity: int) -> "State":
-        """Cut or pad the per-member arrays to `capacity` rows, which must cover those in use."""
+        """Cut or pad the per-member arrays to `capacity` rows, which must cover those in use.
+
+        A part of the memory that shrinks with the population has a method of this name too.
+        """
 
         def fit(array: Array, filler: float = 0) -> Array:
+            if len(array) == capacity:
+                return array
             extra = [(0, max(0, capacity - len(array)))] + [(0, 0)] * (array.ndim - 1)
             return jnp.pad(array[:capacity], extra, constant_values=array.dtype.type(filler))
+
+        def resize(part: PyTree) -> PyTree:
+            return part.resized(capacity) if hasattr(part, "resized") else part
 
         return self.replace(
             population=fit(self.population),
             fitness=fit(self.fitness, np.inf),
             members=jax.tree.map(fit, self.members),
+            memory=jax.tree.map(resize, self.memory, is_leaf=lambda part: hasattr(part, "resized")),
         )
 
 

@@ -13,14 +13,14 @@ from jax import Array
 
 from jaxgde.core.types import Numbers
 from jaxgde.objectives.function import Function, is_built_in
-from jaxgde.objectives.traced import TracedFunction
+from jaxgde.objectives.traced import FEW_POINTS, TracedFunction
 from jaxgde.runtime import devices, jaxprs, xla_options
 from jaxgde.runtime.tracing import jax_caches
 from jaxgde.runtime.tracing.fingerprint import digest, fingerprint
 from jaxgde.runtime.tracing.lifting import fresh_jaxpr
 
 # Points go in tiles of one of these sizes, since each operation is compiled for each shape.
-_TILE, _LARGE_TILE = 64, 4096
+_TILE, _LARGE_TILE = FEW_POINTS, 4096
 # Beyond these, a call operation by operation would be slow, or would take much memory.
 _MOST_OPERATIONS, _MOST_NUMBERS = 500, 2**24
 _MOST_KEPT = 16

@@ -54,7 +54,7 @@ class Objective(Node):
 
     @property
     def cost(self) -> float:
-        return 0 if self.apart else sum(each.survey.cost for each in self.functions)
+        return 0 if self.on_host else sum(each.survey.cost for each in self.functions)
 
     def with_functions(self, functions: Sequence[object]) -> "Objective":
         """Put others in the place of `functions`."""
@@ -114,7 +114,7 @@ class Objective(Node):
         )
 
     def _from_python(self, request: Request) -> Measurement:
-        """Call each function once, on the rows in use of all runs."""
+        """Call each function once, on the rows in use."""
         points, keys = np.asarray(request.points), request.keys
         wanted = np.ones(points.shape[:-1], bool)
         if request.used is not None:

@@ -20,7 +20,10 @@ from jaxgde.runtime import devices
 from jaxgde.runtime.jaxprs import CALLBACKS, Survey
 from jaxgde.runtime.programs import Program, program
 from jaxgde.runtime.tracing.lifting import Traced, trace
+from jaxgde.runtime.xla_options import Effort
 
+#: A cheap function, of fewer numbers than `_CHEAP`, is given at least so many points at once.
+FEW_POINTS, _CHEAP = 64, 1e5
 _MOST_JACOBIAN_DIM = 1000
 _OPAQUE = CALLBACKS | {"custom_vjp_call"}  # which cannot be differentiated forwards
 _At = tuple[Numbers, Numbers | None]  # points and their keys
@@ -78,7 +81,8 @@ class TracedFunction(Node):
         if not isinstance(points, np.ndarray):
             return jax.vmap(self.at)(points, cast(Array | None, keys))
         # Their number is rounded up, so that few sizes are compiled.
-        rows = np.arange(1 << (len(points) - 1).bit_length()).clip(max=len(points) - 1)
+        count = max(len(points), FEW_POINTS if self.survey.cost < _CHEAP else 1)
+        rows = np.arange(1 << (count - 1).bit_length()).clip(max=len(points) - 1)
         if self.keyed and keys is None:
             keys = np.zeros((len(points), 2), np.uint32)
         at = points[rows], None if keys is None else keys[rows]
@@ -91,7 +95,8 @@ class TracedFunction(Node):
 
     def compiled(self, at: _At, work: Callable[..., PyTree] | None = None) -> Program:
         """Start to compile the program that `values` calls for such points."""
-        return program(work or _values, False, self.replace(derivative=None), at, effort="plain")
+        effort: Effort = "least" if self.survey.cost < _CHEAP else "plain"
+        return program(work or _values, False, self.replace(derivative=None), at, effort=effort)
 
     def _apart(self, work: Callable[..., PyTree], at: _At) -> PyTree:
         data = jax.device_put(self.traced, devices.slots()[0])

@@ -55,7 +55,11 @@ class Verifier:
         value, violation, _ = search.signed(search.ranking.decode(cast(Array, scores)))
         if violation is not None:  # a ranking may count a small one as none
             violation = np.where(violation > 0, violation, np.inf)
-        return not self._wrong(search.space.points(rows), Measurement(value, violation))[0].any()
+        return self.agrees(search.space.points(rows), Measurement(value, violation))
+
+    def agrees(self, points: np.ndarray, measured: Measurement) -> bool:
+        """Tell whether some points were measured rightly."""
+        return not self._wrong(points, measured)[0].any()
 
     def wrong_runs(self, result: Result) -> tuple[np.ndarray, Measurement]:
         """Mark the runs whose value or violation is wrong, and return the right ones."""

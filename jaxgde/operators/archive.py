@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgde.core.state import State
-from jaxgde.core.tree import Node
+from jaxgde.core.tree import Node, static
 from jaxgde.operators.mutation import move
 from jaxgde.operators.sorting import among_best, marked, places
 from jaxgde_kernels.donors import distinct
@@ -19,12 +19,22 @@ class Archive(Node):
 
     rows: Array
     count: Array
+    per_member: float | None = static(default=None)  # its most rows, if they follow the population
 
     @classmethod
     def empty(cls, state: State, capacity: int) -> "Archive":
         """Return an archive with room for `capacity` rows."""
         shape = max(capacity, 1), len(state.space.lower)
         return cls(rows=jnp.zeros(shape, state.fitness.dtype), count=jnp.zeros((), np.int32))
+
+    def resized(self, members: int) -> "Archive":
+        """Return the archive with room for a population of this size."""
+        room = len(self.rows) if self.per_member is None else int(self.per_member * members) + 1
+        if room == len(self.rows):
+            return self
+        return self.replace(
+            rows=jnp.pad(self.rows[:room], [(0, max(0, room - len(self.rows))), (0, 0)])
+        )
 
     def added(self, rng: Random, parents: Array, replaced: Array, limit: Array | int) -> "Archive":
         """Add the replaced parents. A full archive loses a stretch that starts at a random row."""
@@ -35,13 +45,13 @@ class Archive(Node):
             count = jnp.sum(replaced, dtype=np.int32)
             new = take(parents, take(marked(replaced), jnp.clip(number, 0, len(parents) - 1)))
             rows = jnp.where(((index < limit) & (number < count))[:, None], new, self.rows)
-            return Archive(rows=rows, count=jnp.minimum(self.count + count, limit))
+            return self.replace(rows=rows, count=jnp.minimum(self.count + count, limit))
         number = places(replaced)
         slot = start + number
         slot = jnp.where(slot >= limit, slot - limit, slot)
         slot = jnp.where(replaced & (number < limit), slot, len(self.rows))
         rows = self.rows.at[slot].set(parents, mode="drop", wrap_negative_indices=False)
-        return Archive(rows=rows, count=jnp.minimum(self.count + number[-1] + 1, limit))
+        return self.replace(rows=rows, count=jnp.minimum(self.count + number[-1] + 1, limit))
 
 
 def to_pbest(

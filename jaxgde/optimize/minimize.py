@@ -22,7 +22,7 @@ from jaxgde.objectives.verification import Verifier
 from jaxgde.optimize import precision
 from jaxgde.optimize.final_stage import FinalStage, reserve
 from jaxgde.optimize.progress import progress_bar
-from jaxgde.optimize.setup import ObjectiveLike, keeping_members, make_search, traced
+from jaxgde.optimize.setup import ObjectiveLike, keeping_members, make_search, placed, traced
 from jaxgde.optimize.solve import solve
 from jaxgde.runtime.driver import MAX_RUNS, Driver
 from jaxgde.runtime.rounds import drive, interrupted
@@ -170,7 +170,8 @@ def run_search(
     with progress_bar(progress, count) as report:
         pause, watch = (SCAN, None) if callback is None else (every * generation, asks_to_stop)
         stops = () if watch is None else itertools.count(generation + pause, pause)
-        driver = Driver([Task(ready, range(count), verifier)], report=report, pause=pause)
+        task = Task(placed(ready, count), range(count), verifier)
+        driver = Driver([task], report=report, pause=pause)
         store = None if checkpoint is None else Checkpoint(checkpoint, search, ready, count)
         try:
             with contextlib.nullcontext() if store is None else store.keeping(driver) as save:

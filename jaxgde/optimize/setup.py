@@ -31,6 +31,8 @@ from jaxgde.ranking.constrained import Constrained
 from jaxgde.ranking.equalities import Equalities
 from jaxgde.ranking.noisy import Noisy
 from jaxgde.ranking.plain import Plain
+from jaxgde.runtime.costs import is_cheaper_apart
+from jaxgde.runtime.jaxprs import CALLBACKS
 
 #: What a user may give as the thing to minimise.
 ObjectiveLike: TypeAlias = Callable[..., PyTree] | HostObjective | Problem
@@ -139,6 +141,16 @@ def traced(search: Search[Objective]) -> Search[Objective]:
 
     ranking = refined(search.ranking) if objective.constraints.differentiable else search.ranking
     return search.replace(objective=objective, ranking=ranking)
+
+
+def placed(ready: Search[Objective], runs: int, problems: int = 1) -> Search[Objective]:
+    """Choose whether to compile a traced objective apart, if so many would share the steps."""
+    objective = ready.objective
+    # A function that calls back would notice the points that fill up a tile.
+    if objective.on_host or any(each.survey.primitives & CALLBACKS for each in objective.functions):
+        return ready
+    apart = objective.compiled_apart or is_cheaper_apart(ready, runs, problems)
+    return ready.replace(objective=objective.replace(compiled_apart=apart))
 
 
 def keeping_members(search: Search[Objective], runs: int) -> Search[Objective]:

@@ -58,6 +58,17 @@ def slots() -> list[Device]:
     return [local[i % len(local)] for i in range(max(cores(), len(local)))]
 
 
+def beside_host() -> Device:
+    """Return the device that steps around host code: a CPU, which needs no transfers, if JAX has one."""
+    with contextlib.suppress(RuntimeError):
+        return (
+            first
+            if (first := slots()[0]).platform == "cpu"
+            else jax.local_devices(backend="cpu")[0]
+        )
+    return slots()[0]
+
+
 def memory_of(device: Device) -> int:
     """Return the bytes that the runs in progress on a device may take."""
     stats = device.memory_stats() or {}
@@ -85,7 +96,12 @@ def batch_size(runs: int, step_numbers: int, bytes_per_run: int, memory: int) ->
     if not on_accelerator():
         useful = min(32, _CPU_STEP_NUMBERS // step_numbers)
         most = min(most, max(1, useful)) if runs > _FEW_RUNS * places else 1
-    rounds = math.ceil(runs / (most * places))
+    return evenly(runs, most, places)
+
+
+def evenly(runs: int, most: int, places: int) -> int:
+    """Return the size of batches, up to `most`, that give every place the same work."""
+    rounds = math.ceil(runs / (max(1, most) * places))
     return math.ceil(runs / (rounds * places))
 
 

@@ -1,7 +1,7 @@
 """Runs in batches, advanced in compiled chunks with Python in control between them."""
 
-import dataclasses
 import math
+import operator
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -12,42 +12,27 @@ import numpy as np
 
 from jaxgde.core.history import HISTORY_POINTS
 from jaxgde.core.loop import SCAN
-from jaxgde.core.result import Result
 from jaxgde.core.search import Run, Search
 from jaxgde.core.space import run_bytes
-from jaxgde.core.types import Numbers, PyTree
-from jaxgde.runtime import devices
+from jaxgde.core.types import PyTree
+from jaxgde.runtime import costs, devices
+from jaxgde.runtime.alternating import AlternatingStepper
+from jaxgde.runtime.batch import Batch, Outcome
 from jaxgde.runtime.devices import Device
-from jaxgde.runtime.entry_points import Lanes, Progress
-from jaxgde.runtime.stepper import AlternatingStepper, Stepper, Task
-from jaxgde_kernels.fusion import on_accelerator
+from jaxgde.runtime.entry_points import Lanes
+from jaxgde.runtime.pooled import PooledStepper
+from jaxgde.runtime.stepper import Stepper, Task
+from jaxgde_kernels.fusion import accelerator_path, on_accelerator
 
 T = TypeVar("T")
-Outcome = tuple[Result, dict[str, Numbers | None]]
 
 FOREVER = 2**31 - 1
 MAX_RUNS = 10_000_000
 _MOST_HOST_LANES = 1024
-
-
-@dataclasses.dataclass
-class _Batch:
-    rows: range
-    width: int  # the last row is repeated up to this many lanes
-    lanes: Lanes | None = None
-    progress: Progress | None = None
-    device: Device = None  # where `lanes` is, unless it is in NumPy arrays
-    outcome: Outcome | None = None
-
-    @property
-    def index(self) -> np.ndarray | int:
-        padded = np.arange(self.rows.start, self.rows.start + self.width).clip(max=self.rows[-1])
-        return padded if self.width > 1 else self.rows.start
-
-    def waits(self, until: int) -> bool:
-        if self.progress is None:
-            return self.outcome is None
-        return bool(np.any(self.progress.waiting(until)))
+# More would spare a core few calls, and no longer fit in its cache.
+_MOST_POOLED_LANES = 32
+# A batch is narrowed to one lane in so many, once no more of its runs go on.
+_NARROWING = 4
 
 
 class Driver:
@@ -83,13 +68,11 @@ class Driver:
         self._numbers, count = np.concatenate(parts), sum(map(len, parts))
         self._task_of = np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, parts)))
         self._planned, self._scan = planned or count, min(pause, SCAN)
-        self.places = devices.slots()
+        self.places = [devices.beside_host()] if search.objective.on_host else devices.slots()
         self._memory = memory or devices.memory_of(self.places[0])
         self.lanes = lanes_for(search, count, self._memory)
-        if search.objective.apart:
-            self.places = self.places[:1]
         self.seconds, self._spent = np.zeros((2, count))
-        self._batches = self._split(range(count))
+        self._batches = self._split(np.arange(count))
         self._saved: Run | None = None
         self._steppers: dict[tuple[Device, int], Stepper] = {}
         self._lock = threading.Lock()
@@ -97,9 +80,10 @@ class Driver:
     def complete(self) -> Outcome:
         """Run every batch to its end, holding only those in progress. See `collect`."""
 
-        def task(batch: _Batch, device: Device, cancelled: threading.Event) -> None:
+        def task(batch: Batch, device: Device, cancelled: threading.Event) -> None:
             self._advance(batch, device, cancelled, FOREVER, math.inf)
-            batch.outcome, batch.lanes = self._finish(batch, batch.device or device), None
+            batch.outcome = self._finish(batch, batch.device or device)
+            del batch.lanes
 
         self._spread(task, lambda batch: batch.outcome is None)
         return self.collect()
@@ -109,7 +93,7 @@ class Driver:
         self.warm_up(wait=False)
         deadline = time.perf_counter() + seconds
 
-        def task(batch: _Batch, device: Device, cancelled: threading.Event) -> None:
+        def task(batch: Batch, device: Device, cancelled: threading.Event) -> None:
             if time.perf_counter() < deadline or batch is first:
                 self._advance(batch, device, cancelled, until, deadline)
                 if len(self._batches) > len(self.places) and device.platform != "cpu":
@@ -144,7 +128,7 @@ class Driver:
 
     def restore(self, runs: Run) -> None:
         """Go on from a snapshot."""
-        self._saved, self._batches = runs, self._split(range(len(self._numbers)))
+        self._saved, self._batches = runs, self._split(np.arange(len(self._numbers)))
         self.restored_step = int(np.max(runs.state.step))
 
     def warm_up(self, wait: bool = True) -> None:
@@ -165,7 +149,7 @@ class Driver:
             stepper.wait()
 
     def _spread(
-        self, task: Callable[[_Batch, Device, threading.Event], None], due: Callable[[_Batch], bool]
+        self, task: Callable[[Batch, Device, threading.Event], None], due: Callable[[Batch], bool]
     ) -> None:
         self.warm_up(wait=False)
         while True:
@@ -197,68 +181,87 @@ class Driver:
             for part in ([batch] if batch.outcome else self._split(batch.rows))
         ]
 
-    def _split(self, rows: range) -> list[_Batch]:
-        parts = [rows[first : first + self.lanes] for first in range(0, len(rows), self.lanes)]
-        # Python would evaluate the points of a lane that is only padding.
-        exact = self.search.objective.apart
-        return [_Batch(part, len(part) if exact else self.lanes) for part in parts]
+    def _split(self, rows: np.ndarray) -> list[Batch]:
+        firsts = range(0, len(rows), self.lanes)
+        return [Batch(rows[first : first + self.lanes], self.lanes) for first in firsts]
 
     def _advance(
-        self, batch: _Batch, device: Device, cancelled: threading.Event, until: int, deadline: float
+        self, batch: Batch, device: Device, cancelled: threading.Event, until: int, deadline: float
     ) -> None:
-        stepper, rows = self._stepper(batch, device), slice(batch.rows.start, batch.rows.stop)
         lanes, progress = self._started(batch, device), batch.progress
         if batch.device not in (None, device):
             lanes = jax.device_put(lanes, device)
         if progress is None:
-            lanes, progress = stepper.resume(lanes)
+            lanes, progress = self._stepper(batch, device).resume(lanes)
         batch.lanes, batch.progress, batch.device = lanes, progress, device
         while batch.waits(until) and not cancelled.is_set():
-            started, apart = time.perf_counter(), self.search.objective.apart
-            prepared = stepper.prepared(progress, until)
-            started = started if apart else time.perf_counter()  # it waited for the compiler
-            # A chunk uses up its runs, so Ctrl-C must wait until their successors are stored.
-            with devices.interrupt_deferred():
-                batch.lanes, batch.progress = lanes, progress = stepper.advance(
-                    lanes, progress, until, prepared
-                )
-            self.seconds[rows] += (time.perf_counter() - started) / batch.width
+            self._stepper(batch, device).advance(batch, until)
+            rows, progress = batch.rows, batch.progress
+            self.seconds[rows] += batch.seconds / batch.width
+            batch.seconds = 0.0
             if self.report is not None:
-                spent = np.ravel(np.where(progress.going, progress.spent, 1))[: len(batch.rows)]
+                spent = np.ravel(np.where(progress.going, progress.spent, 1))[: len(rows)]
                 self.report(max(0.0, float(np.sum(spent - self._spent[rows]))))
                 self._spent[rows] = np.maximum(spent, self._spent[rows])
+            if on_accelerator() and not self.search.objective.on_host:
+                self._drop_finished(batch, len(self._stepper(batch, device).stages))
             if time.perf_counter() >= deadline:
                 break
 
-    def _started(self, batch: _Batch, device: Device) -> Lanes:
+    def _drop_finished(self, batch: Batch, stages: int) -> None:
+        """Move a batch's finished runs to one of their own, if a narrower program will pay."""
+        going, width = batch.waiting(FOREVER)[: len(batch.rows)], batch.width // _NARROWING
+        if not 0 < going.sum() <= width:
+            return
+        left = 1 - float(np.min(batch.progress.spent[: len(going)][going]))
+        if not costs.repays_narrowing(self.search, batch.width - width, left, stages):
+            return
+        held = jax.device_get((batch.lanes, batch.progress))
+        parts = Batch(batch.rows[going], width), Batch(batch.rows[~going], batch.width)
+        for part, own in zip(parts, (going, ~going), strict=True):
+            lanes = part.padded(np.flatnonzero(own))
+            part.lanes, part.progress = jax.tree.map(operator.itemgetter(lanes), held)
+        with devices.interrupt_deferred():
+            vars(batch).update(vars(parts[0]), device=batch.device)
+            self._batches.append(parts[1])
+
+    def _started(self, batch: Batch, device: Device) -> Lanes:
         if batch.lanes is not None:
             return batch.lanes
         if self._saved is not None:
             return self._lanes(batch, self._saved)
         return self._stepper(batch, device).begin(*self._lanes(batch, self._numbers))
 
-    def _finish(self, batch: _Batch, device: Device) -> Outcome:
+    def _finish(self, batch: Batch, device: Device) -> Outcome:
         return self._stepper(batch, device).finish(self._started(batch, device))
 
-    def _lanes(self, batch: _Batch, rows: PyTree) -> Lanes:
-        search = self._task_of[batch.index] if len(self._tasks) > 1 else None
-        return Lanes(search, jax.tree.map(lambda leaf: leaf[batch.index], rows))
+    def _lanes(self, batch: Batch, rows: PyTree) -> Lanes:
+        index = batch.padded(batch.rows)
+        search = self._task_of[index] if len(self._tasks) > 1 else None
+        return Lanes(search, jax.tree.map(lambda leaf: leaf[index], rows))
 
     def _join(self, parts: list[T]) -> T:
+        rows = np.concatenate([batch.rows for batch in self._batches])
+        order = slice(None) if np.all(rows[1:] > rows[:-1]) else np.argsort(rows)
+
         def join(*leaves: np.ndarray) -> np.ndarray:
             pairs = zip(map(np.asarray, leaves), self._batches, strict=True)
-            return np.concatenate([a[: len(b.rows)] if b.width > 1 else a[None] for a, b in pairs])
+            real = [a[: len(b.rows)] if b.width > 1 else a[None] for a, b in pairs]
+            return np.concatenate(real)[order]
 
         return jax.tree.map(join, *parts)
 
-    def _stepper(self, batch: _Batch, device: Device) -> Stepper:
-        key = device or self.places[0], batch.width
+    def _stepper(self, batch: Batch, device: Device) -> Stepper:
+        key, objective = (device or self.places[0], batch.width), self.search.objective
         with self._lock:
             if key not in self._steppers:
-                kind = AlternatingStepper if self.search.objective.apart else Stepper
-                alone = len(self._batches) == 1
-                traits = batch.width, key[0], alone, self._planned, self._scan
-                self._steppers[key] = kind(self._tasks, *traits)
+                accelerated = on_accelerator() and not objective.on_host
+                apart = AlternatingStepper if accelerated else PooledStepper
+                traits = batch.width, key[0], len(self._batches) == 1, self._planned, self._scan
+                with accelerator_path(accelerated):
+                    self._steppers[key] = (apart if objective.apart else Stepper)(
+                        self._tasks, *traits
+                    )
             return self._steppers[key]
 
 
@@ -268,6 +271,8 @@ def lanes_for(search: Search, runs: int, memory: int) -> int:
     trials = algorithm.capacity // search.steps_per_generation
     needed = run_bytes(algorithm.capacity, space.dim, space.lower.dtype)
     needed += 8 * HISTORY_POINTS * space.lower.dtype.itemsize
-    if search.objective.apart:
-        return max(1, min(runs, memory // needed, _MOST_HOST_LANES))
+    if search.objective.on_host:
+        return devices.evenly(runs, min(memory // needed, _MOST_HOST_LANES), 1)
+    if search.objective.apart and not on_accelerator():
+        return devices.evenly(runs, min(memory // needed, _MOST_POOLED_LANES), len(devices.slots()))
     return devices.batch_size(runs, trials * len(space.lower), needed, memory)

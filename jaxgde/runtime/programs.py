@@ -2,11 +2,13 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import functools
 import math
 import threading
+import time
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -23,6 +25,7 @@ from jaxgde_kernels.fusion import accelerator_path, for_one_kernel, on_accelerat
 MOST_PROGRAMS = 128
 
 _cache: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
+_thread = threading.local()
 _tracing = threading.RLock()  # or every thread would compile the same program
 
 
@@ -69,10 +72,18 @@ class Program:
     @property
     def compiled(self) -> jax.stages.Compiled:
         """The executable. If this version of XLA cannot compile the tuned form, it is a plain one."""
+        if not self._compiled.done():
+            with _waiting():
+                self._compiled.exception()
         if self._plain is not None and self._compiled.exception() is not None:
             plain = self._plain()
             self.plan, self._compiled, self._plain = plain.plan, plain._compiled, None
         return self._compiled.result()
+
+    @staticmethod
+    def waited() -> float:
+        """Return the seconds that this thread has spent on tracing and on waiting for compilers."""
+        return vars(_thread).get("waited", 0.0)
 
     def wait(self) -> None:
         """Return when it is compiled."""
@@ -116,7 +127,7 @@ def program(
         step_numbers: How many numbers one step of its loop works on.
         effort: How far to tune it on a CPU.
         donate: Whether a call may use up `per_run`.
-        turns: Whether runs take turns on a CPU, so that each goes only its own way at a branch.
+        turns: Whether `function` itself takes runs in turn, so that its large arrays are no work.
         **constants: Keyword arguments of `function`, which shape the program.
     """
     device = device or devices.slots()[0]
@@ -131,7 +142,7 @@ def program(
             place = devices.sharding(device)
             shapes = [jax.ShapeDtypeStruct(*k[:2], weak_type=k[2], sharding=place) for k in kinds]
             bound = functools.partial(function, **constants)
-            with devices.meshes_explained():
+            with devices.meshes_explained(), _waiting():
                 found = _build(bound, jax.tree.unflatten(tree, shapes), alone, *traits)
         _cache[key, alone if found.plan.splits else None] = found
         while len(_cache) > MOST_PROGRAMS:
@@ -161,7 +172,8 @@ def _build(
     def look(single: bool) -> jaxprs.Survey:
         lane = [each.update(shape=each.shape[1:]) for each in flat[1]] if batched else flat[1]
         with for_one_kernel(single):
-            return jaxprs.survey(one_run.trace(flat[0], lane, flat[2]).jaxpr.jaxpr)
+            found = jaxprs.survey(one_run.trace(flat[0], lane, flat[2]).jaxpr.jaxpr)
+        return found._replace(largest=0) if turns else found
 
     def whole(shared: PyTree, per_run: PyTree, rest: PyTree) -> Any:
         def run(each: PyTree) -> Any:
@@ -170,8 +182,7 @@ def _build(
         if not batched:
             return run(per_run)
         # Within one kernel a step has no fixed cost to share, so runs take turns.
-        in_turn = plan.single or (turns and not on_accelerator())
-        return lax.map(run, per_run) if in_turn else jax.vmap(run)(per_run)
+        return lax.map(run, per_run) if plan.single else jax.vmap(run)(per_run)
 
     call: Callable[..., Any] = whole
     plan, plain = xla_options.Plan({}), None
@@ -184,12 +195,21 @@ def _build(
             call = one_kernel(whole)
         elif look(False).primitives & (jaxprs.LAPACK if batched else {jaxprs.LAPACK_BATCH}):
             call = jaxprs.without_batched_lapack(whole)
-        if effort != "plain":
+        if effort not in xla_options.UNTUNED:
             given = function, shapes, alone, batched, device, step_numbers, donate, turns
             plain = devices.inheriting(lambda: _build(*given, "plain"))
     placed = devices.sharding(device)
     jitted = jax.jit(call, donate_argnums=(1,) if donate else (), out_shardings=placed)
     return Program(jitted.trace(*flat), plan, plain)
+
+
+@contextlib.contextmanager
+def _waiting() -> Iterator[None]:
+    started = time.perf_counter()
+    try:
+        yield
+    finally:
+        _thread.waited = Program.waited() + time.perf_counter() - started
 
 
 def _kind(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:

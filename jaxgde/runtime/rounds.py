@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxgde.core.result import Result, Status
 from jaxgde.core.search import Run
-from jaxgde.runtime.driver import FOREVER, Driver, Outcome
+from jaxgde.runtime.batch import Outcome
+from jaxgde.runtime.driver import FOREVER, Driver
 
 _ROUND_SECONDS = 1.0
 

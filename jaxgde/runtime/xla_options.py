@@ -13,8 +13,10 @@ from jaxgde_kernels.fusion import on_accelerator
 
 Options: TypeAlias = dict[str, Any]
 #: "quick" suits a program that runs too briefly to repay a thorough compilation, and "library" one
-#: that leaves much of its work to LAPACK. "plain" uses none of the tuning.
-Effort: TypeAlias = Literal["full", "quick", "library", "plain"]
+#: that leaves much of its work to LAPACK. "plain" uses none of the tuning, and "least" no optimiser either.
+Effort: TypeAlias = Literal["full", "quick", "library", "plain", "least"]
+
+UNTUNED = "plain", "least"
 
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it overwrites parents that are still read.
 _CPU_OPTIONS: Options = {
@@ -36,11 +38,12 @@ _QUICK_OPTIONS: Options = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_backend_optimization_level": 1,
 }
+_LEAST_OPTIONS: Options = _QUICK_OPTIONS | {"xla_backend_optimization_level": 0}
 _QUICK_BELOW_NUMBERS = 2048
 # Wide vectors gain a fifth, but XLA computes arctangents wrongly with them.
 _WIDE_OPTIONS: Options = {"xla_cpu_prefer_vector_width": 512}
 # Above this many numbers in a step, calling kernels costs too little to matter.
-_ONE_KERNEL_BELOW_NUMBERS = 2**14
+_ONE_KERNEL_BELOW_NUMBERS = 2**15
 # One kernel can hold no barrier or library fusion, nor in older versions a scatter. These remove them.
 _ONE_KERNEL_OPTIONS: Options = _QUICK_OPTIONS | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -80,8 +83,8 @@ def plan(
     held: Sequence[Survey] = (),
 ) -> Plan:
     """Choose how to compile code, which `look` traces for one kernel or for many."""
-    if effort == "plain":
-        return Plan(plain())
+    if effort in UNTUNED:
+        return Plan(plain() | known(_LEAST_OPTIONS if effort == "least" else {}))
     single = effort != "library" and step_numbers < _ONE_KERNEL_BELOW_NUMBERS
     single = single and has_one_kernel() and not on_accelerator()
     if single := single and all(

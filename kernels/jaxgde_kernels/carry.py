@@ -1,6 +1,6 @@
-"""A scan that costs an accelerator few launches."""
+"""Small arrays packed together, and a scan that thereby costs an accelerator few launches."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 
 C = TypeVar("C")
 Y = TypeVar("Y")
+N = TypeVar("N", bound=Array | np.ndarray)
 
 # Steps in one trip take turns with their buffers, which spares a copy of each, and share the
 # launches that count the trip and store its outputs. More steps would compile for longer.
@@ -34,7 +35,7 @@ def packed_scan(step: Callable[[C], tuple[C, Y]], carry: C, length: int) -> tupl
     avals = [traced.out_avals[k] for k in packed]
 
     def unpacked(packs: dict[str, Array], others: list[Array]) -> list[Array]:
-        found = dict(zip(small, _unpack(packs, avals), strict=False)) | dict(
+        found = dict(zip(small, unpack(packs, avals), strict=False)) | dict(
             zip(large, others, strict=True)
         )
         return [found.get(k, leaf) for k, leaf in enumerate(leaves)]
@@ -42,15 +43,15 @@ def packed_scan(step: Callable[[C], tuple[C, Y]], carry: C, length: int) -> tupl
     def body(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
         new = jaxpr_as_fun(traced)(*unpacked(*state))
         # Without the barrier, XLA would see through the packing between two steps of a trip.
-        state = lax.optimization_barrier((_pack([new[k] for k in packed]), [new[k] for k in large]))
+        state = lax.optimization_barrier((pack([new[k] for k in packed]), [new[k] for k in large]))
         return state, state[0]
 
     first = [leaves[k] for k in small] + [jnp.zeros(a.shape, a.dtype) for a in avals[len(small) :]]
-    start = _pack(first), [leaves[k] for k in large]
+    start = pack(first), [leaves[k] for k in large]
     # A remainder would be one more copy of the step to compile.
     unroll = _UNROLL if length % _UNROLL == 0 and length > _UNROLL else 1
     state, packs = lax.scan(body, start, length=length, unroll=unroll)
-    outputs = _unpack(packs, avals)[len(small) :]
+    outputs = unpack(packs, avals)[len(small) :]
     return jax.tree.unflatten(tree, unpacked(*state)), jax.tree.unflatten(
         jax.tree.structure(shapes), outputs
     )
@@ -65,25 +66,34 @@ def _group(dtype: Any) -> str:
     return "uint32" if dtype in (bool, np.int32, np.float32) else dtype.name
 
 
-def _pack(values: Sequence[Array]) -> dict[str, Array]:
-    groups: dict[str, list[Array]] = {}
-    for value in map(jnp.asarray, values):
-        name = _group(value.dtype)
-        value = value.astype(name) if value.dtype == bool else value
-        same = value.dtype == name
-        groups.setdefault(name, []).append(
-            jnp.ravel(value if same else lax.bitcast_convert_type(value, name))
-        )
-    return {name: jnp.concatenate(parts) for name, parts in groups.items()}
+def pack(values: Iterable[N], lanes: int | None = None) -> dict[str, N]:
+    """Join arrays into one for each kind of number. They may have a leading axis of lanes."""
+    groups: dict[str, list[Any]] = {}
+    for value in values:
+        own = value if isinstance(value, np.ndarray) and lanes else jnp.asarray(value)
+        shape = (lanes, own.size // lanes) if lanes else (-1,)
+        groups.setdefault(name := _group(own.dtype), []).append(_as(name, own).reshape(shape))
+    xp: Any = np if lanes else jnp
+    return {name: xp.concatenate(parts, axis=-1) for name, parts in groups.items()}
 
 
-def _unpack(packs: dict[str, Array], avals: Sequence[Any]) -> list[Array]:
+def unpack(packs: Mapping[str, N], shapes: Sequence[Any]) -> list[N]:
+    """Undo `pack`, given the shapes that the arrays have without any leading axes."""
     values, used = [], dict.fromkeys(packs, 0)
-    for aval in avals:
-        name = _group(aval.dtype)
-        part = packs[name][..., used[name] : used[name] + aval.size]
-        used[name] += aval.size
-        if aval.dtype != name:
-            part = part != 0 if aval.dtype == bool else lax.bitcast_convert_type(part, aval.dtype)
-        values.append(part.reshape(part.shape[:-1] + aval.shape))
+    for like in shapes:
+        name = _group(like.dtype)
+        part = packs[name][..., used[name] : used[name] + like.size]
+        used[name] += like.size
+        values.append(_as(like.dtype, part).reshape(part.shape[:-1] + like.shape))
     return values
+
+
+def _as(dtype: Any, value: Any) -> Any:
+    """Give the same bits another dtype. A boolean is 0 or 1."""
+    if value.dtype == dtype or bool in (dtype, value.dtype):
+        return value.astype(dtype)
+    return (
+        value.view(dtype)
+        if isinstance(value, np.ndarray)
+        else lax.bitcast_convert_type(value, dtype)
+    )

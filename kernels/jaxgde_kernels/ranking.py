@@ -16,7 +16,7 @@ _BLOCK = 8
 
 def ranks(values: Array) -> Array:
     """Return each value's rank, 0 for the smallest."""
-    if len(values) > COUNTING_LIMIT:
+    if len(values) > _counting_limit():
         return _invert(order(values))
     if for_one_kernel.value:
         return _ranks_by_blocks(values)
@@ -35,7 +35,7 @@ def ranks(values: Array) -> Array:
 
 def order(values: Array) -> Array:
     """Return the indices that sort the values."""
-    if len(values) > COUNTING_LIMIT or on_accelerator():
+    if len(values) > _counting_limit() or on_accelerator():
         return lax.sort_key_val(values, lax.iota(np.int32, len(values)), is_stable=True)[1]
     return _invert(ranks(values))
 
@@ -88,6 +88,10 @@ def lowest(values: Array) -> tuple[Array, Array]:
 def argmin(values: Array) -> Array:
     """Return the first index of the smallest value."""
     return lax.argmin(values, 0, np.int32)
+
+
+def _counting_limit() -> int:
+    return COUNTING_LIMIT * (2 if for_one_kernel.value else 1)
 
 
 def _ranks_by_blocks(values: Array) -> Array:

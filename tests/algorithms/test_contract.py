@@ -4,7 +4,7 @@ import contract
 import pins
 from contract import CASES, LARGE, SMALL, case
 from jaxgde import DE, algorithms
-from jaxgde.runtime import accelerator_path
+from jaxgde.runtime import accelerator_path, objective_apart
 
 DESCENTS = "adam", "lbfgs"
 
@@ -66,6 +66,13 @@ def test_the_pinned_trajectory(name):
 def test_the_pinned_trajectory_on_the_accelerator_path(name):
     with accelerator_path(True):
         pins.check(name, runs=2)
+
+
+@pytest.mark.parametrize("accelerator", [False, True], ids=["cpu", "accelerator"])
+@each(CASES, always=["lshade", "cma-es"])
+def test_the_pinned_trajectory_with_the_objective_apart(name, accelerator):
+    with objective_apart(True), accelerator_path(accelerator):
+        pins.check(name, runs=3)
 
 
 @pytest.mark.parametrize("setting", [SMALL, LARGE], ids=["small", "large"])

@@ -38,6 +38,7 @@ class _Objective(Node):
 
     loss: Any
     apart: ClassVar[bool] = False
+    on_host: ClassVar[bool] = False
 
     @property
     def cost(self) -> float:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -16,9 +16,10 @@ from jaxgde.core.search import Run, Search
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.objectives.verification import Verifier
 from jaxgde.optimize.final_stage import FinalStage, reserve
-from jaxgde.optimize.setup import traced
+from jaxgde.optimize.setup import placed, traced
 from jaxgde.problems import Problem
 from jaxgde.runtime import devices
+from jaxgde.runtime.costs import tile_rows
 from jaxgde.runtime.driver import Driver, lanes_for
 from jaxgde.runtime.rounds import drive
 from jaxgde.runtime.stepper import Task
@@ -90,12 +91,12 @@ class SearchJob:
         self.allowance: Numbers = np.zeros((), int)  # for the race that ends a noisy search
         if search.objective.noisy:
             search, self.allowance = reserve(search, False)
-        self.search = search
+        self.search, self.sharing = search, 1  # the cells whose runs repay its programs
         self.dtype = search.space.lower.dtype
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker traces for its own device.
-        made = ("ready", "family", "verifier")
+        made = ("ready", "family", "steps", "structure", "verifier")
         return {key: value for key, value in vars(self).items() if key not in made}
 
     @functools.cached_property
@@ -111,7 +112,32 @@ class SearchJob:
     @functools.cached_property
     def family(self) -> Hashable:
         # A core gains nothing from wider batches.
-        return family(self.ready) if on_accelerator() and self.block_size > 1 else self
+        if not on_accelerator() or self.block_size == 1:
+            return self
+        if not self.ready.objective.apart:
+            return family(self.ready)
+        return self.steps, tile_rows(self.ready, devices.slots()[0].platform)
+
+    @functools.cached_property
+    def steps(self) -> Hashable:
+        """What jobs have in common if they share their steps' programs when the objective is apart."""
+        return family(self.ready.replace(objective=self.ready.objective.without_function()))
+
+    def share(self, others: list["SearchJob"]) -> None:
+        """Choose whether to compile the objective apart, given all the jobs with the same `steps`."""
+        problems = len({each.structure for each in others})
+        if (objective := placed(self.ready, self.runs, problems).objective).compiled_apart:
+            self.search = self.search.replace(
+                objective=self.search.objective.replace(compiled_apart=True)
+            )
+            self.ready, self.sharing = self.ready.replace(objective=objective), len(others)
+            del self.steps
+
+    @functools.cached_property
+    def structure(self) -> Hashable:
+        """What jobs have in common if their objectives have one program."""
+        leaves, tree = jax.tree.flatten(self.ready.objective.replace(compiled_apart=False))
+        return tree, *map(np.shape, leaves)
 
     def capacity(self, runs: int) -> int:
         places = devices.slots()
@@ -163,7 +189,22 @@ class SearchJob:
         for part in parts:
             by_job.setdefault(part.job, []).extend(part.runs)
         tasks = [Task(job.ready, runs, job.verifier) for job, runs in by_job.items()]
-        return Driver(tasks, self.memory, report, planned=self.runs * len(by_job))
+        return Driver(
+            tasks, self.memory, report, planned=self.runs * max(len(by_job), self.sharing)
+        )
+
+
+def share_programs(jobs: Iterable[Job]) -> None:
+    """Let a study's searches choose how to compile, now that all of them are known."""
+    alike: dict[Hashable, list[SearchJob]] = {}
+    for job in jobs:
+        if isinstance(job, SearchJob):
+            with devices.precision(job.dtype):
+                alike.setdefault(job.steps, []).append(job)
+    for group in alike.values():
+        for job in group:
+            with devices.precision(job.dtype):
+                job.share(group)
 
 
 def _save(store: Store, parts: list[Part], rows: list[slice], runs: Run) -> None:

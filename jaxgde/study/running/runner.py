@@ -11,7 +11,7 @@ import filelock
 import jax
 
 from jaxgde.runtime import devices
-from jaxgde.study.running.jobs import Job, Part, Report
+from jaxgde.study.running.jobs import Job, Part, Report, share_programs
 from jaxgde.study.running.store import Store, warn
 
 # Each block of a batch holds an open file for its lock.
@@ -35,6 +35,7 @@ def compute(
     locks alone. Each starts at its own part of the list, skips blocks that another holds, and at
     the end waits for those or takes them over.
     """
+    share_programs(job for cell, job in cells if cell["error"] is None)
     groups = list(grouped(missing_blocks(store, cells, runs, report), jax.process_count()))
     first = len(groups) * jax.process_index() // jax.process_count()
     groups = groups[first:] + groups[:first]

@@ -1,0 +1,48 @@
+"""The runs that one call of a program advances."""
+
+import dataclasses
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxgde.core.result import Result
+from jaxgde.core.types import Numbers
+from jaxgde.runtime.devices import Device
+from jaxgde.runtime.entry_points import Lanes, Progress
+
+#: Results, and the rest of the runs' log.
+Outcome: TypeAlias = tuple[Result, dict[str, Numbers | None]]
+
+
+@dataclasses.dataclass(eq=False)
+class Batch:
+    """Some of a driver's runs, and where they stand.
+
+    Attributes:
+        rows: Their places among the driver's runs.
+        width: The number of lanes. Any beyond `rows` repeat the last run. One has no axis of its own.
+        device: Where `lanes` is, unless it is in NumPy arrays.
+        seconds: The time that it has spent stepping, since the driver last asked.
+    """
+
+    rows: np.ndarray
+    width: int
+    lanes: Lanes = None  # type: ignore[assignment]
+    progress: Progress = None  # type: ignore[assignment]
+    device: Device = None
+    outcome: Outcome | None = None
+    seconds: float = 0.0
+
+    def padded(self, per_run: np.ndarray) -> np.ndarray:
+        """Give each lane its entry of an array that has one for each of `rows`."""
+        places = np.arange(self.width).clip(max=len(self.rows) - 1)
+        return per_run[places if self.width > 1 else 0]
+
+    def waiting(self, until: int) -> np.ndarray:
+        """Mark the lanes whose runs have steps to make before step `until`."""
+        real = np.arange(self.width) < len(self.rows)
+        return real & np.ravel(self.progress.going & (self.progress.step < until))
+
+    def waits(self, until: int) -> bool:
+        """Tell whether there is any such lane."""
+        return self.outcome is None and (self.progress is None or bool(self.waiting(until).any()))
