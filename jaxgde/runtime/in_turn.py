@@ -19,6 +19,7 @@ from jaxgde.core.types import Numbers, PyTree
 from jaxgde.runtime.entry_points import Place, in_stage, progress_of
 from jaxgde.runtime.sweep import Sweep
 from jaxgde_kernels import carry
+from jaxgde_kernels.fusion import fence
 
 _MOST_PACKED_NUMBERS = 64
 #: `Progress.spent` is reported in whole numbers of this unit.
@@ -83,7 +84,8 @@ def _is_small(leaf: jax.ShapeDtypeStruct) -> bool:
 
 def _read(rows: Numbers, lane: Array, shape: tuple[int, ...]) -> Array:
     start = [lane] + [jnp.int32(0)] * len(shape)
-    return lax.dynamic_slice(rows, start, (1, *shape), allow_negative_indices=False)[0]
+    # Fused into its readers, a slice would make XLA copy all lanes before it writes to one.
+    return fence(lax.dynamic_slice(rows, start, (1, *shape), allow_negative_indices=False)[0])
 
 
 def _write(rows: Array, lane: Array, value: Array) -> Array:
