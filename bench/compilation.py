@@ -43,9 +43,9 @@ def cpu() -> None:
 
 
 def a100(sample: int | None) -> None:
-    import gpu_census  # before JAX, whose flags it sets
     import jax
 
+    import gpu_census  # before JAX, whose flags it sets
     import jaxgde
     from jaxgde.runtime import accelerator_path, devices
 
@@ -81,7 +81,9 @@ def compile_family(jobs: list, device: object, with_checks: bool) -> None:
         from jaxgde.runtime.alternating import AlternatingStepper
 
         kind = AlternatingStepper if given[0].objective.apart else kind
-        given = [stepper.Task(j.ready, range(51), j.verifier if with_checks else None) for j in jobs]
+        given = [
+            stepper.Task(j.ready, range(51), j.verifier if with_checks else None) for j in jobs
+        ]
     kind(given, 51 * len(jobs), device, True, 51 * len(jobs), 32).wait()
     if with_checks:  # the program that identifies a problem and checks its results
         for job in jobs:

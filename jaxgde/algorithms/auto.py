@@ -301,6 +301,7 @@ class Auto(Algorithm):
             Stage(min(self.capacity, _SMALL_ROWS), sampling, 1, self.capacity / 5),
             Stage(self._middle_size, sampling, 1, 1.0),
             Stage(self.capacity, finishing, 2),
+            Stage(self.capacity * 3 // 5 // 8 * 8, finishing, 2, 0.25),
             Stage(self.capacity // 4 // 8 * 8, finishing, 2, 2.0),
         ]
 

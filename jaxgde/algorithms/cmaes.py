@@ -16,6 +16,7 @@ from jaxgde.core.types import Limit, Numbers, PyTree
 from jaxgde.operators.bounds import repair
 from jaxgde.operators.gaussian import Gaussian, folded, rank_weights, unfolded
 from jaxgde.operators.stalling import Stall
+from jaxgde_kernels.fusion import branch
 from jaxgde_kernels.linear import matmul
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import argmin, ranks
@@ -111,9 +112,8 @@ class CMAES(Algorithm):
         """Adapt the Gaussian. At first it goes to `start` or, if `wide`, to the sample's weighted mean."""
         merit = fitness
         if hurried is not False:
-            merit = jnp.where(
-                hurried & ~state.starting, _inside_first(state, fitness, steps), merit
-            )
+            hurries = hurried & ~state.starting
+            merit = branch(hurries, lambda: _inside_first(state, fitness, steps), lambda: fitness)
         space, (weights, against) = state.space, rank_weights(merit, state.size)
         span = space.upper - space.lower
         offset = jnp.where(wide, matmul(weights, trials), start) - space.lower

@@ -40,6 +40,10 @@ class Objective(Protocol):
     def cost(self) -> float:
         """Roughly how many numbers are computed for one point."""
 
+    @property
+    def equations(self) -> int:
+        """How much code there is to compile."""
+
     def without_function(self) -> "Objective":
         """Keep only what the steps need while it is apart, so that they serve other problems too."""
 

@@ -12,8 +12,6 @@ from jaxgde.core.state import State
 if TYPE_CHECKING:
     from jaxgde.core.algorithm import Algorithm
 
-# The first smaller stage saves the most, and is counted on to serve this many calls.
-_REUSE = 8
 _VECTOR = 16  # a stage's rows fill whole vectors
 
 
@@ -85,7 +83,7 @@ def stages_of(schedule: Schedule, algorithm: "Algorithm", least_saving: float = 
         # Shrinking linearly, a population makes log(a / b) / size generations per evaluation while
         # it goes from a members to b.
         shares = [
-            (1 / 3, _REUSE * math.log(size / 12)),
+            (1 / 3, 2 / 3 * math.log(size / 12)),
             (0.6, 0.25),
             (0.1, 0.2 * math.log(size / 40)),
             (0.2, 0.09),

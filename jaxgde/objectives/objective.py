@@ -56,6 +56,10 @@ class Objective(Node):
     def cost(self) -> float:
         return 0 if self.on_host else sum(each.survey.cost for each in self.functions)
 
+    @property
+    def equations(self) -> int:
+        return 0 if self.on_host else sum(each.survey.equations for each in self.functions)
+
     def with_functions(self, functions: Sequence[object]) -> "Objective":
         """Put others in the place of `functions`."""
         pairs = zip(self.constraints, functions[1:], strict=True)

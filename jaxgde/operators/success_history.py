@@ -40,8 +40,8 @@ class History(Node):
 
     def read(self, rng: Random, count: int) -> tuple[Array, Array]:
         """Return the centres of F and CR from a random slot for each trial."""
-        slots = rng.integers(self.table.shape[1], (count,))
-        return take(self.table[0], slots), take(self.table[1], slots)
+        slots = fence(rng.integers(self.table.shape[1], (count,)))
+        return fence((take(self.table[0], slots), take(self.table[1], slots)))
 
     def written(self, some: Array, F: Array, CR: Array, share: Array | float) -> "History":
         """Move the next slot towards new means by `share`, if there were successes."""

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgde_kernels.fusion import sum_across
 from jaxgde_kernels.trig import cos, cospi, sin, sinpi
 
 
@@ -26,11 +25,11 @@ def power(base: Array, exponent: float | Array | np.ndarray) -> Array:
 
 
 def sphere(z: Array) -> Array:
-    return sum_across(z * z)
+    return jnp.sum(z * z)
 
 
 def elliptic(z: Array) -> Array:
-    return sum_across(ramp(z, 6) * z * z)
+    return jnp.sum(ramp(z, 6) * z * z)
 
 
 def bent_cigar(z: Array) -> Array:
@@ -42,7 +41,7 @@ def discus(z: Array) -> Array:
 
 
 def zakharov(z: Array) -> Array:
-    tilt = sum_across(np.arange(1, len(z) + 1, dtype=z.dtype) / 2 * z) ** 2
+    tilt = jnp.sum(np.arange(1, len(z) + 1, dtype=z.dtype) / 2 * z) ** 2
     return sphere(z) + tilt + tilt * tilt
 
 
@@ -52,7 +51,7 @@ def valleys(z: Array, following: Array) -> Array:
 
 
 def rosenbrock(z: Array) -> Array:
-    return sum_across(valleys(z[:-1], z[1:]))
+    return jnp.sum(valleys(z[:-1], z[1:]))
 
 
 def ripples(z: Array) -> Array:
@@ -61,7 +60,7 @@ def ripples(z: Array) -> Array:
 
 
 def rastrigin(z: Array) -> Array:
-    return sum_across(z * z + ripples(z))
+    return jnp.sum(z * z + ripples(z))
 
 
 def funnels(z: Array) -> Array:
@@ -74,17 +73,17 @@ def funnels(z: Array) -> Array:
 def schaffer_f7(z: Array) -> Array:
     squares = z[:-1] ** 2 + z[1:] ** 2
     root = power(squares, 0.05)
-    return (sum_across(root**5 * (1 + sin(50 * root**2) ** 2)) / (len(z) - 1)) ** 2
+    return (jnp.sum(root**5 * (1 + sin(50 * root**2) ** 2)) / (len(z) - 1)) ** 2
 
 
 def schaffer_f6(z: Array) -> Array:
     squares = z * z + _following(z) ** 2
-    return sum_across(0.5 + (sin(jnp.sqrt(squares)) ** 2 - 0.5) / (1 + 0.001 * squares) ** 2)
+    return jnp.sum(0.5 + (sin(jnp.sqrt(squares)) ** 2 - 0.5) / (1 + 0.001 * squares) ** 2)
 
 
 def levy(z: Array) -> Array:
     u = z / 4
-    chain = sum_across(u[:-1] ** 2 * (1 + 10 * sinpi(u[:-1] + 1 / math.pi) ** 2))
+    chain = jnp.sum(u[:-1] ** 2 * (1 + 10 * sinpi(u[:-1] + 1 / math.pi) ** 2))
     return sinpi(u[0]) ** 2 + chain + u[-1] ** 2 * (1 + sinpi(2 * u[-1]) ** 2)
 
 
@@ -94,11 +93,11 @@ def schwefel(z: Array) -> Array:
     # Beyond 500 the function is folded back, and a parabola is added.
     folded = jnp.where(size > 500, 500 - (size - 500 * jnp.floor(size * 0.002)), size)
     wave = jnp.where(moved < 0, -folded, folded) * sin(jnp.sqrt(folded))
-    return sum_across(418.9828872724338 - wave + jnp.maximum(size - 500, 0) ** 2 * (1e-4 / len(z)))
+    return jnp.sum(418.9828872724338 - wave + jnp.maximum(size - 500, 0) ** 2 * (1e-4 / len(z)))
 
 
 def ackley(z: Array) -> Array:
-    distance, ripple = jnp.sqrt(sphere(z) / len(z)), sum_across(cospi(2 * z)) / len(z)
+    distance, ripple = jnp.sqrt(sphere(z) / len(z)), jnp.sum(cospi(2 * z)) / len(z)
     return 20 * (1 - jnp.exp(-0.2 * distance)) + math.e * (1 - jnp.exp(ripple - 1))
 
 
@@ -108,31 +107,36 @@ def griewank(z: Array) -> Array:
 
 
 def weierstrass(z: Array, terms: int = 21) -> Array:
-    k = np.arange(terms, dtype=z.dtype)[:, None]
-    return sum_across((2 * 0.5**k * sinpi(3**k * z[None]) ** 2).reshape(-1))
+    k = np.arange(0, terms, 3, dtype=z.dtype)[:, None]
+    # The triple-angle formula gives two further terms from each sine.
+    wave, total = sinpi(3**k * z[None]) ** 2, jnp.zeros((), z.dtype)
+    for further in range(3):
+        total += np.where(k + further < terms, 2 * 0.5 ** (k + further), 0) * wave
+        wave *= (3 - 4 * wave) ** 2
+    return jnp.sum(total.reshape(-1))
 
 
 def katsuura(z: Array) -> Array:
     n, roughness = len(z), jnp.zeros_like(z)
     for j in range(1, 33):
         roughness += jnp.abs(2.0**j * z - jnp.round(2.0**j * z)) * 0.5**j
-    logs = sum_across(jnp.log(1 + np.arange(1, n + 1, dtype=z.dtype) * roughness))
+    logs = jnp.sum(jnp.log(1 + np.arange(1, n + 1, dtype=z.dtype) * roughness))
     return 10 / n**2 * (jnp.exp(10 / n**1.2 * logs) - 1)
 
 
 def happy_cat(z: Array) -> Array:
-    squares, total = sphere(z - 1), sum_across(z - 1)
+    squares, total = sphere(z - 1), jnp.sum(z - 1)
     return jnp.sqrt(jnp.sqrt(jnp.abs(squares - len(z)))) + (squares / 2 + total) / len(z) + 0.5
 
 
 def hgbat(z: Array) -> Array:
-    squares, total = sphere(z - 1), sum_across(z - 1)
+    squares, total = sphere(z - 1), jnp.sum(z - 1)
     return jnp.sqrt(jnp.abs(squares**2 - total**2)) + (squares / 2 + total) / len(z) + 0.5
 
 
 def griewank_rosenbrock(z: Array) -> Array:
     s = valleys(z, _following(z))
-    return sum_across(s * s / 4000 - cos(s) + 1)
+    return jnp.sum(s * s / 4000 - cos(s) + 1)
 
 
 def _following(z: Array) -> Array:

@@ -15,7 +15,6 @@ from jaxgde.core.types import Numbers
 from jaxgde.problems import basic as b
 from jaxgde.problems import bbob_instances as draw
 from jaxgde.problems.problem import Benchmark, Problem
-from jaxgde_kernels.fusion import sum_across
 from jaxgde_kernels.linear import matmul
 from jaxgde_kernels.trig import cos, sin
 
@@ -82,7 +81,7 @@ def _ridge(y: Array, i: _Instance) -> Array:
 
 def _powers(y: Array, i: _Instance) -> Array:
     return jnp.sqrt(
-        sum_across(b.power(jnp.abs(matmul(i.R, y)), np.linspace(2, 6, len(y), dtype=y.dtype)))
+        jnp.sum(b.power(jnp.abs(matmul(i.R, y)), np.linspace(2, 6, len(y), dtype=y.dtype)))
     )
 
 
@@ -97,7 +96,7 @@ def _schaffer(y: Array, i: _Instance, condition: float) -> Array:
 def _griewank_rosenbrock(y: Array, i: _Instance) -> Array:
     z = _zoom(len(y)) * matmul(i.Q, y)
     s = b.valleys(z[:-1], z[1:])
-    return 10 / len(s) * sum_across(s / 4000 - cos(s) + 1)
+    return 10 / len(s) * jnp.sum(s / 4000 - cos(s) + 1)
 
 
 def _schwefel(y: Array, i: _Instance) -> Array:
@@ -119,7 +118,7 @@ def _gallagher(y: Array, i: _Instance) -> Array:
 
 def _lunacek(y: Array, i: _Instance) -> Array:
     z = 2 * jnp.sign(i.x_opt) * y
-    return b.funnels(z) + sum_across(b.ripples(_mixed(z, i, 100)))
+    return b.funnels(z) + jnp.sum(b.ripples(_mixed(z, i, 100)))
 
 
 # Each is a function of the point's offset from the optimum.

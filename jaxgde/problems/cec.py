@@ -17,7 +17,6 @@ from jax import Array
 
 from jaxgde.problems import basic as b
 from jaxgde.problems.problem import Benchmark, Problem
-from jaxgde_kernels.fusion import sum_across
 from jaxgde_kernels.linear import matmul
 
 # Found by path, because importing `jaxgde.data` would load pandas.
@@ -44,7 +43,7 @@ def _levy_2017(z: Array) -> Array:
 
 def _lunacek(y: Array, shift: Array, rotation: Array | None = None) -> Array:
     z = jnp.where(shift[: len(y)] < 0, -0.2, 0.2) * y
-    return b.funnels(z) + sum_across(b.ripples(z if rotation is None else matmul(rotation, z)))
+    return b.funnels(z) + jnp.sum(b.ripples(z if rotation is None else matmul(rotation, z)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,15 +90,15 @@ class Composition:
     parts: tuple[_Part, ...]
 
     def __call__(self, x: Array, shifts: Array, rotations: Array) -> Array:
-        total = weights = jnp.zeros((), x.dtype)
-        squares = [b.sphere(x - shift) for shift in shifts]
-        decays = [s / (2 * len(x) * p.width**2) for s, p in zip(squares, self.parts, strict=True)]
-        least = jnp.min(jnp.stack(decays))  # so that the weights do not all underflow
-        for k, (function, height, _, bias) in enumerate(self.parts):
-            weight = jnp.exp(least - decays[k]) / jnp.sqrt(jnp.maximum(squares[k], 1e-36))
-            total += weight * (height * function(x - shifts[k], shifts[k], rotations[k]) + bias)
-            weights += weight
-        return total / weights
+        heights, widths, biases = np.array([part[1:] for part in self.parts], x.dtype).T
+        offsets = [x - shift for shift in shifts]
+        squares = jnp.stack([b.sphere(offset) for offset in offsets])
+        decays = squares / (2 * len(x) * widths**2)
+        least = jnp.min(decays)  # so that the weights do not all underflow
+        weights = jnp.exp(least - decays) / jnp.sqrt(jnp.maximum(squares, 1e-36))
+        parts = zip(self.parts, offsets, shifts, rotations, strict=True)
+        values = jnp.stack([part.function(*own) for part, *own in parts])
+        return jnp.sum(weights * (heights * values + biases)) / jnp.sum(weights)
 
 
 Function = Simple | Hybrid | Composition

@@ -8,15 +8,17 @@ from jaxgde.core.schedule import stages_of
 from jaxgde.core.search import Search
 from jaxgde_kernels.fusion import on_accelerator
 
-# Seconds on one core: to compile a stage, to make and select a trial's coordinate, to move that
-# between two programs, and for an objective to compute one number.
-_STAGE, _COORDINATE, _MOVED, _NUMBER = 1.2, 5e-9, 3e-9, 2e-10
-# The seconds that Python takes to call the programs of one step.
-_CALLS = 3e-4
+# Seconds on one core to compile a stage without its objective, and one of the objective's equations.
+_STAGE, _EQUATION = 1.0, 2.5e-3
+# To make and select a trial's coordinate, to move it between two programs, and for an objective to
+# compute one number.
+_COORDINATE, _MOVED, _NUMBER = 7e-9, 1.5e-8, 2e-10
+# To call the programs of one step from Python. An accelerator works meanwhile.
+_CALLS, _QUEUED_CALLS = 1e-3, 5e-5
 # How many times faster an accelerator computes, and slower it compiles.
 _ACCELERATOR_SPEED, _ACCELERATOR_COMPILATION = 100, 5
 # The numbers that an objective computes in one tile, and the most points there.
-_TILES = {"cpu": (2**20, 128), "other": (2**29, 2**14)}
+_TILES = {"cpu": (2**22, 256), "other": (2**29, 2**14)}
 _LEAST_TILE = 8
 
 _forced: contextvars.ContextVar[bool | None] = contextvars.ContextVar("apart", default=None)
@@ -34,12 +36,12 @@ def objective_apart(apart: bool) -> Iterator[None]:
 
 def least_saving(search: Search, runs: int) -> float:
     """Return the unused rows per evaluation that a stage must save to repay its compilation."""
-    return _compilation() / (runs * _evaluations(search) * _row(search))
+    return _stage(search) / (runs * _evaluations(search) * _row(search))
 
 
 def repays_narrowing(search: Search, runs: int, share: float, stages: int) -> bool:
     """Tell whether sparing some runs a share of their budget repays a narrower batch's programs."""
-    return runs * share * _evaluations(search) * _row(search) > stages * _compilation()
+    return runs * share * _evaluations(search) * _row(search) > stages * _stage(search)
 
 
 def tile_rows(search: Search, platform: str) -> int:
@@ -54,14 +56,17 @@ def is_cheaper_apart(search: Search, runs: int, problems: int) -> bool:
     if (forced := _forced.get()) is not None:
         return forced
     algorithm, schedule = search.algorithm, search.algorithm.loop_schedule()
-    stages = stages_of(schedule, algorithm, least_saving(search, runs))
+    stages = len(stages_of(schedule, algorithm, least_saving(search, runs)))
+    steps, objective = _STAGE * _slowness(), _EQUATION * _slowness() * search.objective.equations
+    # Programs that are apart also need a few small ones around them.
+    saved = stages * (steps + objective) - ((stages + 1) * steps / problems + objective)
     # A population that shrinks has on average about a fifth of its first size.
     rows = 1 if schedule.one_by_one else algorithm.capacity / (5 if schedule.shrinks else 1)
     tile = tile_rows(search, "other" if on_accelerator() else "cpu")
     padding = max(tile - runs * rows, tile / 2) * _NUMBER * search.objective.cost
     moving = runs * rows * _MOVED * len(search.space.lower)
-    extra = _evaluations(search) / rows * (_CALLS + (padding + moving) / _speed())
-    return (1 - 1 / problems) * len(stages) * _compilation() > extra
+    extra = (_QUEUED_CALLS if on_accelerator() else _CALLS) + (padding + moving) / _speed()
+    return saved > extra * _evaluations(search) / rows
 
 
 def _evaluations(search: Search) -> int:
@@ -70,14 +75,20 @@ def _evaluations(search: Search) -> int:
 
 
 def _row(search: Search) -> float:
-    """Return the seconds that one row of a step takes."""
-    inlined = 0 if search.objective.apart else search.objective.cost
-    return (_COORDINATE * len(search.space.lower) + _NUMBER * inlined) / _speed()
+    """Return the seconds that an unused row takes. Only an accelerator's loop measures it."""
+    measured = search.objective.cost if on_accelerator() and not search.objective.apart else 0
+    return (_COORDINATE * len(search.space.lower) + _NUMBER * measured) / _speed()
+
+
+def _stage(search: Search) -> float:
+    """Return the seconds that compiling a stage takes."""
+    inlined = 0 if search.objective.apart else search.objective.equations
+    return (_STAGE + _EQUATION * inlined) * _slowness()
 
 
 def _speed() -> float:
     return _ACCELERATOR_SPEED if on_accelerator() else 1
 
 
-def _compilation() -> float:
-    return _STAGE * (_ACCELERATOR_COMPILATION if on_accelerator() else 1)
+def _slowness() -> float:
+    return _ACCELERATOR_COMPILATION if on_accelerator() else 1

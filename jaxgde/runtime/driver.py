@@ -27,6 +27,7 @@ from jaxgde_kernels.fusion import accelerator_path, on_accelerator
 T = TypeVar("T")
 
 FOREVER = 2**31 - 1
+_CALLS = 4
 MAX_RUNS = 10_000_000
 _MOST_HOST_LANES = 1024
 # More would spare a core few calls, and no longer fit in its cache.
@@ -61,13 +62,14 @@ class Driver:
             memory: The bytes for the runs in progress on a device. None asks the device.
             report: Is told each further share of a run that is done.
             planned: The runs in all, if these are only some, that will repay the compilation.
+                By default the programs are counted on to serve a few such calls.
             pause: The steps between two calls of `advance`, if they are few.
         """
         search, parts = tasks[0].search, [np.asarray(task.runs, np.uint32) for task in tasks]
         self.search, self.report, self.restored_step, self._tasks = search, report, 0, tasks
         self._numbers, count = np.concatenate(parts), sum(map(len, parts))
         self._task_of = np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, parts)))
-        self._planned, self._scan = planned or count, min(pause, SCAN)
+        self._planned, self._scan = planned or _CALLS * count, min(pause, SCAN)
         self.places = [devices.beside_host()] if search.objective.on_host else devices.slots()
         self._memory = memory or devices.memory_of(self.places[0])
         self.lanes = lanes_for(search, count, self._memory)

@@ -29,7 +29,7 @@ LAPACK_BATCH = "lapack_batch"
 _KEPT_BATCH = 4096
 #: What a survey lists beside a matrix product that a library would do several times faster.
 LARGE_PRODUCT = "large_product"
-_LARGE_MULTIPLICATIONS = 2**14
+_LARGE_MULTIPLICATIONS = 14_000
 _GUESSED_TRIPS = 100
 _CALLBACK_COST = 1e5
 
@@ -41,6 +41,7 @@ class Survey(NamedTuple):
     largest: int  # the size of the largest array
     cost: float  # roughly, the numbers computed
     operations: float = 0  # with loops unrolled; infinite if a loop's length is not known
+    equations: int = 0  # as they are written
 
 
 _surveys: weakref.WeakKeyDictionary[Jaxpr, Survey] = weakref.WeakKeyDictionary()
@@ -73,7 +74,9 @@ def survey(jaxpr: Jaxpr) -> Survey:
             cost += trips * sum(each.cost for each in inner) if inner else _cost(equation, size)
             operations += 1 + (trips or 1) * sum(each.operations for each in inner) if inner else 1
         operations = math.inf if "while" in primitives else operations
-        _surveys[jaxpr] = Survey(frozenset(primitives), largest, cost, operations)
+        written = (survey(each).equations for one in jaxpr.eqns for each in inside(one))
+        equations = len(jaxpr.eqns) + sum(written)
+        _surveys[jaxpr] = Survey(frozenset(primitives), largest, cost, operations, equations)
     return _surveys[jaxpr]
 
 

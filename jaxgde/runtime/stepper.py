@@ -29,7 +29,7 @@ CHUNK_SECONDS = 0.2
 VERIFIED_POINTS = 16
 _LONGEST_SCAN_SECONDS = 5.0
 # A thorough compilation costs as much as another stage, and saves up to this share of the rows.
-_QUICK_ABOVE_SAVING = 0.25
+_QUICK_ABOVE_SAVING = 0.5
 
 
 class Verifier(Protocol):

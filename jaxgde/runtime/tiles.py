@@ -3,9 +3,8 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgde.core.objective import Measurement, Objective, Request
 from jaxgde.core.search import Run, Search
@@ -16,6 +15,7 @@ from jaxgde.runtime.entry_points import in_stage
 from jaxgde.runtime.programs import Program, program, warn_of_compiler
 from jaxgde.runtime.stepper import VERIFIED_POINTS, Stepper, Task
 from jaxgde.runtime.xla_options import Effort
+from jaxgde_kernels.tiles import in_tiles
 
 # On a CPU a call loops over up to so many tiles, of which it skips the empty ones.
 _TILES_A_CALL = 16
@@ -118,19 +118,4 @@ class ApartStepper(Stepper):
 
 
 def _in_tiles(objective: Objective, request: Request, count: Array, tile: int) -> Measurement:
-    rows = len(request.points)
-    if rows == tile:
-        return objective.measure(request)
-
-    @jax.jit  # so that it is traced once
-    def measure(start: Array) -> Measurement:
-        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=tile)
-        return objective.measure(jax.tree.map(cut, request))
-
-    def add(number: Array, found: PyTree) -> PyTree:
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=number * tile, axis=0)
-        return jax.tree.map(put, found, measure(number * tile))
-
-    shapes = measure.eval_shape(count)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape[1:]), leaf.dtype), shapes)
-    return lax.fori_loop(np.int32(0), (count + tile - 1) // tile, add, blank)
+    return in_tiles(objective.measure, request, count, tile)

@@ -11,8 +11,6 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxgde_kernels.linear import matmul
-
 T = TypeVar("T")
 
 # XLA compiles a loop over very little data as one kernel, which cannot hold a barrier.
@@ -97,14 +95,6 @@ def sum_of(term: Callable[[Array], Array], x: Array) -> Array:
     if not 16 < len(x) <= 32:
         return jnp.sum(term(x))
     return jnp.sum(fence(term(x[:16]) + jnp.where(np.arange(16) >= 32 - len(x), term(x[-16:]), 0)))
-
-
-def sum_across(terms: Array) -> Array:
-    """Return the sum of one point's terms, where `vmap` puts the points on the last axis.
-
-    On a CPU it is a product with ones, which ran faster than `jnp.sum` inside a search.
-    """
-    return jnp.sum(terms) if on_accelerator() else matmul(np.ones(len(terms), terms.dtype), terms)
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:

@@ -1,5 +1,6 @@
 """Ranks of fitness values. Ties go to the lower index; values must not be NaN."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,40 +10,43 @@ from jax import Array, lax
 from jaxgde_kernels.fusion import fence, for_one_kernel, on_accelerator
 
 # XLA's sort does not vectorise on a CPU, so up to this size comparing all pairs is faster.
-COUNTING_LIMIT = 512
-_SELECTION_COUNTING_LIMIT = 160
-_BLOCK = 8
+COUNTING_LIMIT = 1024
+# Up to this size they are best compared all at once, or in one kernel block by block.
+_FEW, _FEW_IN_ONE_KERNEL = 160, 200
+_BLOCK, _BUCKETS = 8, 32
 
 
 def ranks(values: Array) -> Array:
     """Return each value's rank, 0 for the smallest."""
-    if len(values) > _counting_limit():
-        return _invert(order(values))
-    if for_one_kernel.value:
-        return _ranks_by_blocks(values)
     count = len(values)
+    if for_one_kernel.value:
+        few = count <= _FEW_IN_ONE_KERNEL
+        return _ranks_by_blocks(values, _BLOCK) if few else _ranks_by_buckets(values)
+    if count > COUNTING_LIMIT // (2 if on_accelerator() else 1):
+        return _invert(order(values))
     if on_accelerator():
         index = lax.iota(np.int32, count)
         own, other = values[:, None], values[None]
         ahead = jnp.where(index[None] < index[:, None], other <= own, other < own)
         return jnp.sum(ahead, axis=1, dtype=np.int32)
+    if count > _FEW:
+        return _ranks_by_blocks(values, 2 * _BLOCK)
     keys = fence(_ordinals(jnp.pad(values, (0, -count % 16))))
     index = lax.iota(keys.dtype, len(keys))
     ahead = keys[:count, None] < keys[None] + (index[:count, None] < index[None]).astype(keys.dtype)
-    tally = np.uint8 if count <= 256 else np.uint16
-    return fence(jnp.sum(ahead, axis=0, dtype=tally))[:count].astype(np.int32)
+    return fence(jnp.sum(ahead, axis=0, dtype=np.uint8))[:count].astype(np.int32)
 
 
 def order(values: Array) -> Array:
     """Return the indices that sort the values."""
-    if len(values) > _counting_limit() or on_accelerator():
+    if on_accelerator() or (len(values) > COUNTING_LIMIT and not for_one_kernel.value):
         return lax.sort_key_val(values, lax.iota(np.int32, len(values)), is_stable=True)[1]
     return _invert(ranks(values))
 
 
 def smallest(values: Array, count: Array | int) -> Array:
     """Mark the `count` smallest values: `ranks(values) < count`, for less than ranking costs."""
-    few = len(values) <= _SELECTION_COUNTING_LIMIT and not for_one_kernel.value
+    few = len(values) <= _FEW and not for_one_kernel.value
     return ranks(values) < count if few or on_accelerator() else _by_bisection(values, count)
 
 
@@ -65,7 +69,7 @@ def count_below(ordered: Array, values: Array) -> Array:
     def refine(count: Array, power: Array) -> tuple[Array, None]:
         tried = count + power
         last = jnp.minimum(tried, len(ordered)) - 1
-        entry = ordered.at[last].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        entry = _at(ordered, last)
         return jnp.where((tried <= len(ordered)) & (entry < values), tried, count), None
 
     powers = jnp.asarray(2 ** np.arange(bits, dtype=np.int32)[::-1])
@@ -82,7 +86,7 @@ def running_sum(values: Array) -> Array:
 def lowest(values: Array) -> tuple[Array, Array]:
     """Return the smallest value and its first index."""
     index = argmin(values)
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), index
+    return _at(values, index), index
 
 
 def argmin(values: Array) -> Array:
@@ -90,28 +94,77 @@ def argmin(values: Array) -> Array:
     return lax.argmin(values, 0, np.int32)
 
 
-def _counting_limit() -> int:
-    return COUNTING_LIMIT * (2 if for_one_kernel.value else 1)
+def _ranks_by_buckets(values: Array) -> Array:
+    """Group the values between some of their number, and then count inversions within a group's length."""
+    count, keys = len(values), fence(_ordinals(values))
+    index, buckets = lax.iota(np.int32, count), max(_BUCKETS, math.isqrt(count))
+
+    def beyond(block: Array, found: Array) -> Array:
+        for k in range(_BLOCK):
+            place = jnp.minimum((block * _BLOCK + k + 1) * (count // buckets), count - 1)
+            limits = jnp.where(index > place, keys + 1, keys)
+            found = jnp.where(_at(keys, place) < limits, found + 1, found)
+        return found
+
+    def enter(sizes: Array, bucket: Array) -> tuple[Array, Array]:
+        size = _at(sizes, bucket)
+        return lax.dynamic_update_slice(
+            sizes, size[None] + 1, [bucket], allow_negative_indices=False
+        ), size
+
+    blocks = buckets // _BLOCK
+    bucket = lax.fori_loop(np.int32(0), np.int32(blocks), beyond, 0 * keys).astype(np.int32)
+    sizes, within = lax.scan(enter, jnp.zeros(blocks * _BLOCK + 1, np.int32), fence(bucket))
+    places = fence(_at(running_sum(sizes) - sizes, bucket) + within)
+    limits = np.iinfo(keys.dtype)
+    grouped = jnp.where(
+        lax.iota(np.int32, 3 * count + 2 * _BLOCK) < count + _BLOCK, limits.min, limits.max
+    )
+    grouped = (
+        grouped.astype(keys.dtype)
+        .at[places + (count + _BLOCK)]
+        .set(keys, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+    def shifted(by: Array | int) -> Array:
+        start = [jnp.int32(count + _BLOCK) + by]
+        return lax.dynamic_slice(grouped, start, [count], allow_negative_indices=False)
+
+    def inversions(block: Array, moves: Array) -> Array:
+        own = shifted(0)
+        for k in range(1, _BLOCK + 1):
+            moves = jnp.where(shifted(block * _BLOCK + k) < own, moves + 1, moves)
+            moves = jnp.where(shifted(-block * _BLOCK - k) > own, moves - 1, moves)
+        return moves
+
+    moves = lax.fori_loop(
+        np.int32(0), (jnp.max(sizes) + _BLOCK - 2) // _BLOCK, inversions, 0 * keys
+    )
+    return fence(places + _at(moves, places).astype(np.int32))
 
 
-def _ranks_by_blocks(values: Array) -> Array:
+def _at(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _ranks_by_blocks(values: Array, width: int) -> Array:
     """Count the values ahead of each, in a loop over blocks that settles ties once a block."""
-    padded = jnp.pad(values, (_BLOCK, -len(values) % _BLOCK), constant_values=np.inf)
+    padded = jnp.pad(values, (width, -len(values) % width), constant_values=np.inf)
     shifted = fence(_ordinals(fence(padded)))
-    keys, index = shifted[_BLOCK:], lax.iota(np.int32, len(shifted) - _BLOCK)
+    keys, index = shifted[width:], lax.iota(np.int32, len(shifted) - width)
 
     def add(block: Array, counts: Array) -> Array:
-        rivals = lax.dynamic_slice(keys, [block * _BLOCK], [_BLOCK], allow_negative_indices=False)
-        limits = jnp.where(index >= (block + 1) * _BLOCK, keys + 1, keys)
+        rivals = lax.dynamic_slice(keys, [block * width], [width], allow_negative_indices=False)
+        limits = jnp.where(index >= (block + 1) * width, keys + 1, keys)
         for rival in rivals:
             counts = jnp.where(rival < limits, counts + 1, counts)
         return counts
 
     tied_in_block = sum(
-        ((shifted[_BLOCK - k : -k] == keys) & (index % _BLOCK >= k)).astype(keys.dtype)
-        for k in range(1, _BLOCK)
+        ((shifted[width - k : -k] == keys) & (index % width >= k)).astype(keys.dtype)
+        for k in range(1, width)
     )
-    counts = lax.fori_loop(np.int32(0), np.int32(len(keys) // _BLOCK), add, tied_in_block)
+    counts = lax.fori_loop(np.int32(0), np.int32(len(keys) // width), add, tied_in_block)
     return counts[: len(values)].astype(np.int32)
 
 
