@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from jaxgde.optimize.scipy.front import differential_evolution
     from jaxgde.optimize.solve import solve
     from jaxgde.problems import Problem
+    from jaxgde.runtime.disk_cache import cache_compilations
     from jaxgde.study import Study
     from jaxgde_kernels.random import Random
 
@@ -74,6 +75,7 @@ _HOMES = {
     "State": "core.state",
     "Status": "core.result",
     "Study": "study",
+    "cache_compilations": "runtime.disk_cache",
     "differential_evolution": "optimize.scipy.front",
     "minimize": "optimize.minimize",
     "solve": "optimize.solve",
@@ -120,6 +122,7 @@ __all__ = [
     "Status",
     "Study",
     "algorithms",
+    "cache_compilations",
     "data",
     "differential_evolution",
     "fuzzy",

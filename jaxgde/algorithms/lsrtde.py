@@ -70,12 +70,11 @@ class LSRTDE(Algorithm):
         by_rank = order(in_use(values, state.size))
         own = fence(rng.integers(state.size, shape))
         # Inverting the distribution function gives rank r the weight exp(-3 r / size).
-        rank = (
-            -size / 3 * jnp.log(1 - (1 - math.exp(-3)) * rng.open_uniform(shape)).astype(size.dtype)
-        )
+        logs = fence(jnp.log(1 - (1 - math.exp(-3)) * rng.open_uniform(shape)))
+        rank = -size / 3 * logs.astype(size.dtype)
         plus = fence(take(by_rank, jnp.minimum(rank.astype(np.int32), state.size - 1)))
         minus = fence(rng.integers(state.size, shape))
-        F = fence(jnp.clip(0.4 + 0.25 * jnp.tanh(5 * rate) + 0.02 * rng.normal(shape), 0, 1))
+        F = fence(jnp.clip(0.4 + 0.25 * jnp.tanh(5 * rate) + 0.02 * fence(rng.normal(shape)), 0, 1))
         CR = fence(gaussian_rate(rng, history.read(rng, len(values))[1], 0.05))
         parents = take(newest, own)
         mutants = move(

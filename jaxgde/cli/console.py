@@ -1,18 +1,14 @@
 """What every command shares: errors without tracebacks, messages, tables, and JAX's settings."""
 
-import atexit
 import contextlib
 import os
 import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import click
-
-_MOST_CACHE_BYTES = 2**28
 
 
 class _Terminated(KeyboardInterrupt):
@@ -73,24 +69,7 @@ def start_jax() -> None:
     import jax
 
     from jaxgde.runtime.devices import widest_float
+    from jaxgde.runtime.disk_cache import cache_compilations
 
     jax.config.update("jax_enable_x64", widest_float() == "float64")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgde"
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        trim(cache)
-        atexit.register(trim, cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    # The cache only saves time, so one that is full, read-only or damaged is no news.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
-def trim(cache: Path, most: int = _MOST_CACHE_BYTES) -> None:
-    """Delete the compiled programs that were used longest ago, until the rest fit in `most` bytes."""
-    with contextlib.suppress(OSError):  # another process may be trimming too
-        stats = {path: path.stat() for path in cache.glob("*-cache")}
-        total = 0
-        for path in sorted(stats, key=lambda p: -max(stats[p].st_atime, stats[p].st_mtime)):
-            total += stats[path].st_size
-            if total > most:
-                path.unlink(missing_ok=True)
+    cache_compilations()

@@ -62,7 +62,7 @@ def cauchy_scale(rng: Random, centres: Array) -> Array:
 
 def gaussian_rate(rng: Random, centres: Array, deviation: float = _SCALE) -> Array:
     """Draw CR from a Gaussian, clipped to [0, 1]."""
-    return jnp.clip(centres + deviation * rng.normal(centres.shape), 0, 1)
+    return jnp.clip(centres + deviation * fence(rng.normal(centres.shape)), 0, 1)
 
 
 def success_means(gain: Array, F: Array, CR: Array) -> Means:

@@ -184,7 +184,7 @@ class AlternatingStepper(ApartStepper):
         super()._compile()
 
     def _others(self) -> list[Program]:
-        helpers = [each for own in self._helpers.values() for each in own[:3] if each]
+        helpers = [each for own in list(self._helpers.values()) for each in own[:3] if each]
         return [self._between, *helpers, *(each.program for each in self._objectives)]
 
     def _chunk(self, number: int, plain: bool = False) -> Program:

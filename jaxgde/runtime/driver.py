@@ -260,7 +260,7 @@ class Driver:
                 accelerated = on_accelerator() and not objective.on_host
                 apart = AlternatingStepper if accelerated else PooledStepper
                 traits = batch.width, key[0], len(self._batches) == 1, self._planned, self._scan
-                with accelerator_path(accelerated):
+                with accelerator_path(False if objective.on_host else accelerator_path.value):
                     self._steppers[key] = (apart if objective.apart else Stepper)(
                         self._tasks, *traits
                     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgde.core.objective import Measurement, Request
 from jaxgde.core.types import PyTree
-from jaxgde.runtime import devices, in_turn
+from jaxgde.runtime import compiling, devices, in_turn
 from jaxgde.runtime.batch import Batch
 from jaxgde.runtime.entry_points import Lanes, Progress
 from jaxgde.runtime.in_turn import Packed, Packing
@@ -45,7 +45,7 @@ class PooledStepper(ApartStepper):
         lanes = jax.tree.map(lambda leaf: leaf if self.lanes > 1 else leaf[None], batch.lanes)
         runs = self._packing.pack(lanes.content, self.lanes)
         pool = _Pool(runs, table, np.full(self.lanes, -1))
-        started, waited = time.perf_counter(), Program.waited()
+        started, waited = time.perf_counter(), compiling.waited()
         try:
             while batch.waits(until) and time.perf_counter() < started + CHUNK_SECONDS:
                 self._step(pool, batch.waiting(until))
@@ -56,7 +56,7 @@ class PooledStepper(ApartStepper):
                 found = self._packing.unpack(pool.runs._replace(small=small)), pool.progress
                 found = jax.tree.map(lambda leaf: leaf if self.lanes > 1 else leaf[0], found)
                 batch.lanes, batch.progress = Lanes(None, found[0]), found[1]
-            batch.seconds += time.perf_counter() - started - (Program.waited() - waited)
+            batch.seconds += time.perf_counter() - started - (compiling.waited() - waited)
 
     def _step(self, pool: _Pool, waiting: np.ndarray) -> None:
         stages = np.where(waiting, self._stages_of(pool.progress, waiting), -1)

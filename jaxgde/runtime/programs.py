@@ -2,13 +2,11 @@
 
 import collections
 import concurrent.futures
-import contextlib
 import functools
 import math
 import threading
-import time
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -16,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxgde.core.types import PyTree
-from jaxgde.runtime import devices, jaxprs, xla_options
+from jaxgde.runtime import compiling, devices, jaxprs, xla_options
 from jaxgde.runtime.devices import Device
 from jaxgde.runtime.tracing.lifting import Traced
 from jaxgde_kernels.fusion import accelerator_path, for_one_kernel, on_accelerator, one_kernel
@@ -25,7 +23,6 @@ from jaxgde_kernels.fusion import accelerator_path, for_one_kernel, on_accelerat
 MOST_PROGRAMS = 128
 
 _cache: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
-_thread = threading.local()
 _tracing = threading.RLock()  # or every thread would compile the same program
 
 
@@ -62,7 +59,7 @@ class Program:
         self.shapes: PyTree = traced.out_info
         self.plan, self._plain = plan, plain
         self.verified: bool | None = None if plain else True
-        compile_it = devices.inheriting(traced.lower().compile)
+        compile_it = devices.inheriting(compiling.at_work()(traced.lower().compile))
         self._compiled = _compilers().submit(compile_it, plan.options)
 
     def __call__(self, shared: PyTree, per_run: PyTree, *rest: PyTree) -> Any:
@@ -73,17 +70,12 @@ class Program:
     def compiled(self) -> jax.stages.Compiled:
         """The executable. If this version of XLA cannot compile the tuned form, it is a plain one."""
         if not self._compiled.done():
-            with _waiting():
+            with compiling.waiting():
                 self._compiled.exception()
         if self._plain is not None and self._compiled.exception() is not None:
             plain = self._plain()
             self.plan, self._compiled, self._plain = plain.plan, plain._compiled, None
         return self._compiled.result()
-
-    @staticmethod
-    def waited() -> float:
-        """Return the seconds that this thread has spent on tracing and on waiting for compilers."""
-        return vars(_thread).get("waited", 0.0)
 
     def wait(self) -> None:
         """Return when it is compiled."""
@@ -142,7 +134,7 @@ def program(
             place = devices.sharding(device)
             shapes = [jax.ShapeDtypeStruct(*k[:2], weak_type=k[2], sharding=place) for k in kinds]
             bound = functools.partial(function, **constants)
-            with devices.meshes_explained(), _waiting():
+            with devices.meshes_explained(), compiling.waiting():
                 found = _build(bound, jax.tree.unflatten(tree, shapes), alone, *traits)
         _cache[key, alone if found.plan.splits else None] = found
         while len(_cache) > MOST_PROGRAMS:
@@ -201,15 +193,6 @@ def _build(
     placed = devices.sharding(device)
     jitted = jax.jit(call, donate_argnums=(1,) if donate else (), out_shardings=placed)
     return Program(jitted.trace(*flat), plan, plain)
-
-
-@contextlib.contextmanager
-def _waiting() -> Iterator[None]:
-    started = time.perf_counter()
-    try:
-        yield
-    finally:
-        _thread.waited = Program.waited() + time.perf_counter() - started
 
 
 def _kind(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:

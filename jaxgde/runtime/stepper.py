@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -75,6 +76,7 @@ class Stepper:
         self.stages = stages_of(algorithm.loop_schedule(), algorithm, self._saving)
         self._places = [(stage.phase, stage.rows) for stage in self.stages]
         self._lengths, self._chunks = [8] * len(self.stages), dict[int, Program]()
+        self._largest, self._lock = int(np.argmax([s.rows for s in self.stages])), threading.Lock()
         shape = (lanes,) if lanes > 1 else ()
         self._rows: PyTree = jax.ShapeDtypeStruct(shape, np.int32) if len(tasks) > 1 else None
         numbers = jax.ShapeDtypeStruct(shape, np.uint32)
@@ -82,7 +84,9 @@ class Stepper:
         self._run = self._begin.shapes.content
         self._compile()
         self._finish = self._program(entry_points.finish, self._outline, self._run)
-        if tasks[0].verifier is not None and not all(each.verified for each in self.chunks):
+        if tasks[0].verifier is not None and not all(
+            each.verified for each in self._chunks.values()
+        ):
             tasks[0].verifier.prepare()
 
     @property
@@ -91,9 +95,11 @@ class Stepper:
         return list(map(self.chunk, range(len(self.stages))))
 
     def chunk(self, number: int) -> Program:
-        """Return the program of one stage."""
-        if number not in self._chunks:
-            self._chunks[number] = self._chunk(number)
+        """Return the program of one stage. A phase is compiled when a run first comes to it."""
+        with self._lock:
+            for each, (phase, _) in enumerate(self._places):
+                if phase == self._places[number][0] and each not in self._chunks:
+                    self._chunks[each] = self._chunk(each)
         return self._chunks[number]
 
     def begin(self, rows: Numbers | None, numbers: Numbers) -> Lanes:
@@ -148,7 +154,7 @@ class Stepper:
     @property
     def memory(self) -> int:
         """The bytes that a batch needs in its largest stage."""
-        return self.chunk(int(np.argmax([stage.rows for stage in self.stages]))).memory
+        return self.chunk(self._largest).memory
 
     @functools.cached_property
     def _between(self) -> Program:
@@ -158,7 +164,11 @@ class Stepper:
         return search
 
     def _compile(self) -> None:
-        _ = self.chunks, self._others()
+        """Start on the phase that `memory` needs, or on all if there are cores to spare."""
+        for number in range(len(self.stages)):
+            if number == self._largest or devices.cores() > len(self.stages):
+                self.chunk(number)
+        self._others()
 
     def _others(self) -> list[Program]:
         """List the programs that `advance` calls besides the chunks."""
@@ -173,7 +183,7 @@ class Stepper:
     def _effort(self, number: int | None = None) -> Effort:
         """Choose how far to tune a stage, or with None an objective that is apart."""
         if number is not None and self.stages[number].algorithm.loop_schedule().refresh:
-            return "library"
+            return "library" if self._saving > _QUICK_ABOVE_SAVING else "full"
         several = number is None or len(self.stages) > 1
         return "quick" if several and self._saving > _QUICK_ABOVE_SAVING else "full"
 

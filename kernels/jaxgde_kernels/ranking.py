@@ -21,7 +21,7 @@ def ranks(values: Array) -> Array:
     count = len(values)
     if for_one_kernel.value:
         few = count <= _FEW_IN_ONE_KERNEL
-        return _ranks_by_blocks(values, _BLOCK) if few else _ranks_by_buckets(values)
+        return _ranks_by_blocks(values) if few else _ranks_by_buckets(values)
     if count > COUNTING_LIMIT // (2 if on_accelerator() else 1):
         return _invert(order(values))
     if on_accelerator():
@@ -30,7 +30,7 @@ def ranks(values: Array) -> Array:
         ahead = jnp.where(index[None] < index[:, None], other <= own, other < own)
         return jnp.sum(ahead, axis=1, dtype=np.int32)
     if count > _FEW:
-        return _ranks_by_blocks(values, 2 * _BLOCK)
+        return _ranks_by_blocks(values)
     keys = fence(_ordinals(jnp.pad(values, (0, -count % 16))))
     index = lax.iota(keys.dtype, len(keys))
     ahead = keys[:count, None] < keys[None] + (index[:count, None] < index[None]).astype(keys.dtype)
@@ -147,24 +147,24 @@ def _at(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _ranks_by_blocks(values: Array, width: int) -> Array:
+def _ranks_by_blocks(values: Array) -> Array:
     """Count the values ahead of each, in a loop over blocks that settles ties once a block."""
-    padded = jnp.pad(values, (width, -len(values) % width), constant_values=np.inf)
+    padded = jnp.pad(values, (_BLOCK, -len(values) % _BLOCK), constant_values=np.inf)
     shifted = fence(_ordinals(fence(padded)))
-    keys, index = shifted[width:], lax.iota(np.int32, len(shifted) - width)
+    keys, index = shifted[_BLOCK:], lax.iota(np.int32, len(shifted) - _BLOCK)
 
     def add(block: Array, counts: Array) -> Array:
-        rivals = lax.dynamic_slice(keys, [block * width], [width], allow_negative_indices=False)
-        limits = jnp.where(index >= (block + 1) * width, keys + 1, keys)
+        rivals = lax.dynamic_slice(keys, [block * _BLOCK], [_BLOCK], allow_negative_indices=False)
+        limits = jnp.where(index >= (block + 1) * _BLOCK, keys + 1, keys)
         for rival in rivals:
             counts = jnp.where(rival < limits, counts + 1, counts)
         return counts
 
     tied_in_block = sum(
-        ((shifted[width - k : -k] == keys) & (index % width >= k)).astype(keys.dtype)
-        for k in range(1, width)
+        ((shifted[_BLOCK - k : -k] == keys) & (index % _BLOCK >= k)).astype(keys.dtype)
+        for k in range(1, _BLOCK)
     )
-    counts = lax.fori_loop(np.int32(0), np.int32(len(keys) // width), add, tied_in_block)
+    counts = lax.fori_loop(np.int32(0), np.int32(len(keys) // _BLOCK), add, tied_in_block)
     return counts[: len(values)].astype(np.int32)
 
 

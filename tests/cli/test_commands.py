@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from helpers import FIXTURES, cli, finish, python
-from jaxgde.cli.console import trim
+from jaxgde.runtime.disk_cache import trim
 
 QUICK = ["--rules", 1, "--model", "ts"]
 

@@ -8,7 +8,7 @@ import pytest
 import jaxgde
 from helpers import BOX, bowl
 from jaxgde import Problem, Study, minimize
-from jaxgde.runtime import accelerator_path, devices, stepper
+from jaxgde.runtime import accelerator_path, costs, devices
 from jaxgde.runtime.stepper import Stepper
 from jaxgde.study.running import jobs
 from jaxgde.study.running.store import Store
@@ -90,11 +90,10 @@ def test_the_budget_comes_from_the_device():
 def test_a_batch_is_halved_when_memory_runs_out(monkeypatch, batches, watched):
     advance, room = Stepper.advance, [3]
 
-    def limited(self, *given):
-        lanes, progress = advance(self, *given)
-        if self.lanes > room[0] and np.max(progress.step) > 20:
+    def limited(self, batch, until):
+        advance(self, batch, until)
+        if self.lanes > room[0] and np.max(batch.progress.step) > 20:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return lanes, progress
 
     options = {"runs": 5, "generations": 40}
     expected = minimize(bowl, BOX, DE, **options)
@@ -123,9 +122,9 @@ def test_a_killed_batch_goes_on_from_its_last_save(tmp_path, monkeypatch, accele
         if len(saved) == 2:
             raise KeyboardInterrupt
 
-    def watched(self, lanes, progress, *rest):
-        firsts.append(np.max(progress.step))
-        return advance(self, lanes, progress, *rest)
+    def watched(self, batch, until):
+        firsts.append(np.max(batch.progress.step))
+        advance(self, batch, until)
 
     with accelerator_path(accelerator):
         whole = study().run(tmp_path / "whole")
@@ -171,7 +170,7 @@ def test_a_long_search_gets_more_stages_and_the_same_runs(name, monkeypatch):
     )
     algorithm = jaxgde.algorithms.get(name, pop_size=64)
     short = minimize(bowl, BOX, algorithm, max_evals=2000)
-    monkeypatch.setattr(stepper, "_STAGE_SECONDS", 1e-9)
+    monkeypatch.setattr(costs, "least_saving", lambda search, runs: 0)
     long = minimize(bowl, BOX, algorithm, max_evals=2000)
     assert counts[0] < counts[1] and short.nfev == long.nfev
     np.testing.assert_allclose(long.history, short.history, rtol=1e-3, atol=1e-9)

@@ -21,7 +21,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
 from jaxgde.core.tree import Node, static
 from jaxgde.core.types import Numbers, PyTree
-from jaxgde.runtime import jaxprs
+from jaxgde.runtime import compiling, jaxprs
 from jaxgde.runtime.tracing import jax_caches
 from jaxgde.runtime.tracing.keys import key_of
 from jaxgde_kernels import fusion
@@ -125,6 +125,7 @@ class Traced(Node):
         return list(itertools.starmap(read, block.results))
 
 
+@compiling.at_work()
 def trace(
     function: Callable[..., PyTree], data: PyTree, *shapes: PyTree, reads: Sequence[object] | None
 ) -> Traced:

@@ -2,10 +2,11 @@
 
 import concurrent.futures
 import contextlib
+import itertools
 import os
 import pickle
 import platform
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import cloudpickle
@@ -16,10 +17,12 @@ import jaxgde
 from jaxgde.runtime import devices
 from jaxgde.runtime.tracing.fingerprint import own_modules
 from jaxgde.study.running import runner
-from jaxgde.study.running.jobs import Job, Part, Report
+from jaxgde.study.running.jobs import Job, Part, Report, SearchJob, share_programs
 from jaxgde.study.running.runner import Block
 from jaxgde.study.running.store import Store
 from jaxgde_kernels.fusion import accelerator_path, on_accelerator
+
+_MOST_BUNDLED = 8
 
 
 def environment() -> dict[str, Any]:
@@ -63,10 +66,10 @@ class Workers:
     ) -> int:
         """Compute what is missing, and return how many runs that was."""
         blocks = runner.missing_blocks(store, cells, runs, report)
-        groups = [[block] for block in blocks]
-        if self._accelerated:
-            with accelerator_path(True):
-                groups = list(runner.grouped(blocks, max(1, self.count)))
+        with accelerator_path(self._accelerated):
+            share_programs(job for cell, job in cells if cell["error"] is None)
+            count = max(1, self.count)
+            groups = list((runner.grouped if self._accelerated else _bundled)(blocks, count))
         pending: dict[concurrent.futures.Future, tuple[list[Block], list[Part]]] = {}
 
         def submit(group: list[Block]) -> None:
@@ -98,6 +101,20 @@ class Workers:
         return computed
 
 
+def _bundled(blocks: list[Block], workers: int) -> Iterator[list[Block]]:
+    """Give a task several blocks that share their steps' programs, while every worker gets some."""
+    size, alike = (
+        max(1, min(_MOST_BUNDLED, len(blocks) // (2 * workers))),
+        dict[Hashable, list[Block]](),
+    )
+    for block in blocks:
+        with devices.precision(block.job.dtype):
+            shared = isinstance(block.job, SearchJob) and block.job.sharing > 1 and block.job.steps
+        alike.setdefault(shared or id(block), []).append(block)
+    for own in alike.values():
+        yield from (own[first : first + size] for first in range(0, len(own), size))
+
+
 def _introduce() -> tuple[dict[str, Any], bool]:
     return environment(), on_accelerator()
 
@@ -106,7 +123,8 @@ def _compute(packed: bytes, x64: bool) -> list[dict[str, np.ndarray]]:
     with jax.enable_x64(x64):
         parts: list[Part] = pickle.loads(packed)
         with devices.precision(parts[0].job.dtype):
-            return parts[0].job.compute(parts, None, None)
+            batches = [list(each) for _, each in itertools.groupby(parts, lambda p: p.job.family)]
+            return [found for own in batches for found in own[0].job.compute(own, None, None)]
 
 
 def _packed(parts: list[Part]) -> bytes:
