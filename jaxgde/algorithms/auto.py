@@ -294,7 +294,7 @@ class Auto(Algorithm):
     def _stages(self) -> list[Stage]:
         evolving, sampling, finishing = (self.replace(_loop=loop) for loop in range(3))
         return [
-            Stage(self._middle_size, evolving),
+            Stage(self._middle_size, evolving, needs=phases.ample),
             Stage(self.capacity, sampling, 1),
             # Small searches spend about a seventh of the budget on about ten members. A
             # Gaussian's row costs several times a DE's, and so counts as that many.

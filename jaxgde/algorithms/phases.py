@@ -35,6 +35,11 @@ class Costs(NamedTuple):
     short: Array
 
 
+def ample(dim: int) -> int:
+    """Return the evaluations that it takes to try every kind of search."""
+    return _AMPLE * max(dim, 10) * dim
+
+
 def costs(state: State, capacity: int, effort: float, share: float, final_share: float) -> Costs:
     """Size the searches. A DE needs evaluations as the square of the number of variables."""
     budget, dtype, dim = state.budget, state.fitness.dtype, state.space.dim
@@ -47,7 +52,7 @@ def costs(state: State, capacity: int, effort: float, share: float, final_share:
         probe=jnp.where(short, 2, 1) * _PROBE_PER_VARIABLE * dim / evaluations,
         evolve=effort * jnp.minimum(share, _EVOLVE_COST * square),
         final=jnp.minimum(final_share, jnp.maximum(_FINAL_COST * square, _LEAST_FINAL_SHARE)),
-        ample=_AMPLE * square <= 1,
+        ample=evaluations >= ample(dim),
         short=short,
     )
 

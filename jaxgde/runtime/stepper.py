@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import threading
 import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -76,7 +75,6 @@ class Stepper:
         self.stages = stages_of(algorithm.loop_schedule(), algorithm, self._saving)
         self._places = [(stage.phase, stage.rows) for stage in self.stages]
         self._lengths, self._chunks = [8] * len(self.stages), dict[int, Program]()
-        self._largest, self._lock = int(np.argmax([s.rows for s in self.stages])), threading.Lock()
         shape = (lanes,) if lanes > 1 else ()
         self._rows: PyTree = jax.ShapeDtypeStruct(shape, np.int32) if len(tasks) > 1 else None
         numbers = jax.ShapeDtypeStruct(shape, np.uint32)
@@ -91,15 +89,14 @@ class Stepper:
 
     @property
     def chunks(self) -> list[Program]:
-        """The program of each stage."""
-        return list(map(self.chunk, range(len(self.stages))))
+        """The programs of the stages that the budget lets a run come to."""
+        budget, dim = int(self.search.budget.evaluations), self.search.space.dim
+        return [self.chunk(k) for k, stage in enumerate(self.stages) if stage.needs(dim) <= budget]
 
     def chunk(self, number: int) -> Program:
-        """Return the program of one stage. A phase is compiled when a run first comes to it."""
-        with self._lock:
-            for each, (phase, _) in enumerate(self._places):
-                if phase == self._places[number][0] and each not in self._chunks:
-                    self._chunks[each] = self._chunk(each)
+        """Return the program of one stage."""
+        if number not in self._chunks:
+            self._chunks[number] = self._chunk(number)
         return self._chunks[number]
 
     def begin(self, rows: Numbers | None, numbers: Numbers) -> Lanes:
@@ -154,7 +151,7 @@ class Stepper:
     @property
     def memory(self) -> int:
         """The bytes that a batch needs in its largest stage."""
-        return self.chunk(self._largest).memory
+        return self.chunk(int(np.argmax([stage.rows for stage in self.stages]))).memory
 
     @functools.cached_property
     def _between(self) -> Program:
@@ -164,10 +161,7 @@ class Stepper:
         return search
 
     def _compile(self) -> None:
-        """Start on the phase that `memory` needs, or on all if there are cores to spare."""
-        for number in range(len(self.stages)):
-            if number == self._largest or devices.cores() > len(self.stages):
-                self.chunk(number)
+        _ = self.chunks
         self._others()
 
     def _others(self) -> list[Program]:

@@ -123,8 +123,12 @@ def test_help_does_not_load_jax():
 
 
 def test_the_cache_on_disk_keeps_the_newest_programs(tmp_path):
-    for age, name in enumerate(["new-cache", "older-cache", "oldest-cache", "notes.txt"]):
+    for age, name in enumerate(["jit_new-cache", "jit_old-cache", "jit_oldest-cache", "own-cache"]):
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (1000 - age,) * 2)
     trim(tmp_path, 250)
-    assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "older-cache", "notes.txt"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "jit_new-cache",
+        "jit_old-cache",
+        "own-cache",
+    }

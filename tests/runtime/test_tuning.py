@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import jaxgde
-from jaxgde.runtime import devices, jaxprs, programs, xla_options
+from jaxgde.runtime import accelerator_path, devices, jaxprs, objective_apart, programs, xla_options
 from jaxgde.runtime.programs import CompilerWarning, program
 from jaxgde.runtime.stepper import Stepper
 from jaxgde.runtime.tracing import lifting
@@ -140,6 +140,14 @@ def test_a_wrong_program_is_caught_and_replaced(faulty_compiler):
     np.testing.assert_array_equal(search(generations=80).history, first.history)
     with pytest.warns(CompilerWarning):
         np.testing.assert_allclose(search(generations=2, polish=True).fun, -2, atol=1e-8)
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_a_wrong_objective_that_is_apart_is_caught_and_replaced(faulty_compiler, accelerator):
+    fun, algorithm = lambda x: jnp.sum(jnp.sin(x)), jaxgde.DE(pop_size=16)
+    with objective_apart(True), accelerator_path(accelerator), pytest.warns(CompilerWarning):
+        found = jaxgde.minimize(fun, [(-3, 3)] * 2, algorithm, runs=3, generations=80)
+    np.testing.assert_allclose(found.x, -np.pi / 2, atol=1e-3)
 
 
 def test_a_later_jax_keeps_the_tuning_unless_it_cannot_compile_it(monkeypatch):
