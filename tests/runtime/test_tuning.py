@@ -62,7 +62,7 @@ def test_one_kernel_computes_products_scatters_and_running_sums(dtype):
     def work(xp, x):
         batched = xp.einsum("abi,abj->aij", *[x[:, :12].reshape(4, 10, 12)] * 2)
         return (
-            x @ x[:10].T,
+            x @ x[:8].T,
             x @ x[0],
             x[:3, :3] @ x[:3],
             batched,
