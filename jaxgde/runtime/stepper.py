@@ -177,7 +177,7 @@ class Stepper:
     def _effort(self, number: int | None = None) -> Effort:
         """Choose how far to tune a stage, or with None an objective that is apart."""
         if number is not None and self.stages[number].algorithm.loop_schedule().refresh:
-            return "library" if self._saving > _QUICK_ABOVE_SAVING else "full"
+            return "library"
         several = number is None or len(self.stages) > 1
         return "quick" if several and self._saving > _QUICK_ABOVE_SAVING else "full"
 

@@ -11,9 +11,10 @@ from jaxgde.core.search import Run, Search
 from jaxgde.core.types import PyTree
 from jaxgde.runtime import costs
 from jaxgde.runtime.devices import Device
-from jaxgde.runtime.entry_points import in_stage
+from jaxgde.runtime.entry_points import Place, in_stage
 from jaxgde.runtime.programs import Program, program, warn_of_compiler
 from jaxgde.runtime.stepper import VERIFIED_POINTS, Stepper, Task
+from jaxgde.runtime.sweep import Sweep
 from jaxgde.runtime.xla_options import Effort
 from jaxgde_kernels.tiles import in_tiles
 
@@ -104,17 +105,23 @@ class ApartStepper(Stepper):
     def _one_point(self) -> Request:
         """Return the shapes of one point's part in a request."""
         row = jax.ShapeDtypeStruct((1, len(self.search.space.lower)), self.search.space.lower.dtype)
-        request = jax.eval_shape(Search.request, self._for_steps(self.search), self._lane, row)
+        request = _request.eval_shape(self._stepping.sweep, self._lane, row)
         shapes = request._replace(used=None)
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), shapes)
 
     def _trial_shapes(self, number: int) -> tuple[PyTree, PyTree]:
         """Return the shapes of one run's trials and notes in a stage."""
+        return _trials.eval_shape(self._stepping.sweep, self._lane, self._places[number])
 
-        def trials(search: Search, run: Run) -> PyTree:
-            return Search.trials(*in_stage(search, run, self._places[number]))
 
-        return jax.eval_shape(trials, self._for_steps(self.search), self._lane)
+@jax.jit  # like the next, so that all the problems of a study share its trace
+def _request(sweep: Sweep, run: Run, rows: Array) -> Request:
+    return sweep[np.zeros((), np.int32)].request(run, rows)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _trials(sweep: Sweep, run: Run, where: Place) -> tuple[Array, PyTree]:
+    return Search.trials(*in_stage(sweep[np.zeros((), np.int32)], run, where))
 
 
 def _in_tiles(objective: Objective, request: Request, count: Array, tile: int) -> Measurement:
