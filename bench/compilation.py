@@ -43,9 +43,11 @@ def cpu() -> None:
 
 
 def a100(sample: int | None) -> None:
+    import gpu_census  # before JAX, whose flags it sets
+
+    # isort: split
     import jax
 
-    import gpu_census  # before JAX, whose flags it sets
     import jaxgde
     from jaxgde.runtime import accelerator_path, devices
 
