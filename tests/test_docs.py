@@ -50,6 +50,7 @@ def test_the_plans_are_valid(tmp_path):
         assert jaxgde.Study.from_toml(tmp_path / "plan.toml").runs == tomllib.loads(text)["runs"]
 
 
+@pytest.mark.slow
 def test_the_benchmark_goes_from_an_empty_folder_to_a_pdf(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.py").write_text(blocks(HOW_TO, "python")[0])

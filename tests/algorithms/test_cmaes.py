@@ -10,6 +10,7 @@ from jaxgde import CMAES, minimize, problems
 SCALES = np.logspace(0, 6, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_it_needs_about_as_many_evaluations_as_pycma(diagonal):
     with warnings.catch_warnings():

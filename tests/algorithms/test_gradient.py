@@ -25,6 +25,7 @@ def test_steps_are_those_of_projected_descent_and_are_charged():
     assert result.nfev == 100 and result.history_nfev.tolist() == list(range(5, 101, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.as_user
 @pytest.mark.parametrize("high", [2.0, 0.8])
 def test_lbfgs_is_about_as_quick_as_scipys(high):

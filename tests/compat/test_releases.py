@@ -59,6 +59,7 @@ def test_studies_of_37da630_resume_without_computing(tmp_path):
             assert results.computed == 0 and results.frame[~revised].equals(stored[~revised])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", second.searches(jaxgde.DE))
 def test_checkpoints_of_8475f82_resume_as_that_release_went_on(name, tmp_path):
     copy, seen = shutil.copy(second.FOLDER / f"{name.replace(' ', '-')}.npz", tmp_path), []

@@ -45,6 +45,7 @@ def test_units_are_the_users_and_the_model_is_a_pytree(fitted):
     )
 
 
+@pytest.mark.slow
 def test_predictions_do_not_explode_outside_the_training_range(fitted):
     far = TABLE * GENERATOR.uniform(-30, 30, TABLE.shape)
     reach = (abs(far - TABLE.mean()) / np.ptp(TABLE, axis=0)).sum(axis=1)
@@ -116,6 +117,7 @@ def test_awkward_tables():
         np.testing.assert_allclose(model.predict(x + np.eye(12)[-1]), model.predict(x))
 
 
+@pytest.mark.slow
 def test_pipeline_and_grid_search():
     pipeline = make_pipeline(StandardScaler(), FLFSRegressor(method="lbfgs", generations=200))
     search = GridSearchCV(pipeline, {"flfsregressor__rules": [1, 2]}, cv=2).fit(TABLE, TARGET)

@@ -55,6 +55,7 @@ def test_runs_that_restart_and_change_phase_at_their_own_times_stay_the_same(acc
     assert set(np.unique(apart.paths["gaussian"])) == {0, 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accelerator", [False, True])
 def test_a_checkpoint_and_a_callback_change_no_run(accelerator, tmp_path):
     algorithm = jaxgde.Restarts(jaxgde.LSHADE(pop_size=12), patience=2)

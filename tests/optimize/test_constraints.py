@@ -60,6 +60,7 @@ def test_other_searches_meet_an_equality(fun, algorithm):
     assert result.success and result.fun == pytest.approx(-2, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [jnp.sum, HostObjective(np.sum)], ids=["traced", "host"])
 def test_polish_moves_along_an_active_constraint(fun):
     settings = {"constraints": lambda x: jnp.sum(x**2) - 1, "generations": 3, "runs": 2}

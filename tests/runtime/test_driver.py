@@ -49,6 +49,7 @@ def test_instances_share_a_batch_and_other_functions_do_not(batches):
         np.testing.assert_allclose(np.median(found, axis=0), best, atol=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "options"),
     [
@@ -86,6 +87,7 @@ def test_the_budget_comes_from_the_device():
     assert 25 * 2**30 < devices.memory_of(device) < 50 * 2**30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("watched", [False, True])
 def test_a_batch_is_halved_when_memory_runs_out(monkeypatch, batches, watched):
     advance, room = Stepper.advance, [3]

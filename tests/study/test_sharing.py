@@ -71,6 +71,7 @@ def test_a_long_search_on_a_cpu_keeps_its_objective_in_the_loop():
         assert {job.ready.objective.apart for job in made} == {apart}
 
 
+@pytest.mark.slow
 @both_paths
 def test_a_problem_that_raises_fails_only_its_own_cells(accelerator, monkeypatch):
     call = TiledObjective.__call__
@@ -106,6 +107,7 @@ def test_finished_runs_leave_the_batch(apart, monkeypatch):
     assert steppers == [16, 16, 4]
 
 
+@pytest.mark.slow
 @both_paths
 def test_a_killed_suite_resumes(accelerator, tmp_path, monkeypatch):
     save, saved = Store.save_unfinished, []

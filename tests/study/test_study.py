@@ -142,6 +142,7 @@ def test_a_plan_is_checked_whole(tmp_path, plan, message):
         Study.from_toml(tmp_path / "plan.toml")
 
 
+@pytest.mark.slow
 def test_training_methods_compete_on_a_table(tmp_path):
     x = np.linspace(0, 1, 60)
     pd.DataFrame({"x": x, "y": x**2}).to_csv(tmp_path / "t.csv", index=False)

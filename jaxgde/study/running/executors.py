@@ -6,7 +6,7 @@ import itertools
 import os
 import pickle
 import platform
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import cloudpickle
@@ -17,7 +17,7 @@ import jaxgde
 from jaxgde.runtime import devices
 from jaxgde.runtime.tracing.fingerprint import own_modules
 from jaxgde.study.running import runner
-from jaxgde.study.running.jobs import Job, Part, Report, SearchJob, share_programs
+from jaxgde.study.running.jobs import Job, Part, Report, share_programs
 from jaxgde.study.running.runner import Block
 from jaxgde.study.running.store import Store
 from jaxgde_kernels.fusion import accelerator_path, on_accelerator
@@ -103,15 +103,8 @@ class Workers:
 
 def _bundled(blocks: list[Block], workers: int) -> Iterator[list[Block]]:
     """Give a task several blocks that share their steps' programs, while every worker gets some."""
-    size, alike = (
-        max(1, min(_MOST_BUNDLED, len(blocks) // (2 * workers))),
-        dict[Hashable, list[Block]](),
-    )
-    for block in blocks:
-        with devices.precision(block.job.dtype):
-            shared = isinstance(block.job, SearchJob) and block.job.sharing > 1 and block.job.steps
-        alike.setdefault(shared or id(block), []).append(block)
-    for own in alike.values():
+    size = max(1, min(_MOST_BUNDLED, len(blocks) // (2 * workers)))
+    for own in runner.by_programs(blocks):
         yield from (own[first : first + size] for first in range(0, len(own), size))
 
 

@@ -11,7 +11,7 @@ import filelock
 import jax
 
 from jaxgde.runtime import devices
-from jaxgde.study.running.jobs import Job, Part, Report, share_programs
+from jaxgde.study.running.jobs import Job, Part, Report, SearchJob, share_programs
 from jaxgde.study.running.store import Store, warn
 
 # Each block of a batch holds an open file for its lock.
@@ -36,7 +36,9 @@ def compute(
     the end waits for those or takes them over.
     """
     share_programs(job for cell, job in cells if cell["error"] is None)
-    groups = list(grouped(missing_blocks(store, cells, runs, report), jax.process_count()))
+    # In this order, no program drops out of the cache while cells still need it.
+    blocks = itertools.chain(*by_programs(missing_blocks(store, cells, runs, report)))
+    groups = list(grouped(list(blocks), jax.process_count()))
     first = len(groups) * jax.process_index() // jax.process_count()
     groups = groups[first:] + groups[:first]
 
@@ -91,6 +93,16 @@ def record_failure(cell: dict[str, Any], error: BaseException) -> None:
     """Note in a cell why it failed."""
     cell["error"] = f"{type(error).__name__}: {error}"
     warn(f"{cell['algorithm']} on {cell['problem']} failed. {cell['error']}")
+
+
+def by_programs(blocks: list[Block]) -> list[list[Block]]:
+    """Gather the blocks whose objectives are apart and which share their steps' programs."""
+    alike: dict[Hashable, list[Block]] = {}
+    for block in blocks:
+        with devices.precision(block.job.dtype):
+            shared = isinstance(block.job, SearchJob) and block.job.sharing > 1 and block.job.steps
+        alike.setdefault(shared or id(block), []).append(block)
+    return list(alike.values())
 
 
 def grouped(blocks: list[Block], processes: int) -> Iterator[list[Block]]:
