@@ -170,16 +170,13 @@ class AlternatingStepper(ApartStepper):
 
     def _compile(self) -> None:
         self._helpers: dict[int, _Programs] = {}
-        one = self._one_point()
         # The cells of a grid have one objective, and share its tiles.
         kinds: dict[Hashable, int] = {}
         self._kinds = np.array(
             [kinds.setdefault(_content(t.search), len(kinds)) for t in self.tasks]
         )
         firsts = [self.tasks[k] for k in np.unique(self._kinds, return_index=True)[1]]
-        self._objectives = [
-            TiledObjective(t, one, self.device, False, self._effort()) for t in firsts
-        ]
+        self._objectives = [self._tiled(task, looping=False) for task in firsts]
         self._tile = self._objectives[0].rows
         super()._compile()
 

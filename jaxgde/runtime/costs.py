@@ -44,6 +44,12 @@ def repays_narrowing(search: Search, runs: int, share: float, stages: int) -> bo
     return runs * share * _evaluations(search) * _row(search) > stages * _stage(search)
 
 
+def repays_optimising(search: Search, runs: int) -> bool:
+    """Tell whether so many runs gain more from an optimised objective than compiling it takes."""
+    unoptimised = runs * _evaluations(search) * search.objective.cost * 4 * _NUMBER
+    return unoptimised > _EQUATION * search.objective.equations / 2
+
+
 def tile_rows(search: Search, platform: str) -> int:
     """Return how many points an objective that is apart measures at once, for any algorithm."""
     numbers, most = _TILES.get(platform, _TILES["other"])

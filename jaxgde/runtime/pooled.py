@@ -109,10 +109,10 @@ class PooledStepper(ApartStepper):
         self._runs = jax.eval_shape(lambda: self._packing.blank(self.lanes))
         self._restart: Program | None = None
         self._measure: Callable[[Request], Measurement] = self.search.objective.measure
-        self._tiled: TiledObjective | None = None
+        self._objective: TiledObjective | None = None
         if not self.search.objective.on_host:
-            self._tiled = TiledObjective(self.tasks[0], one, self.device, True, self._effort())
-            self._measure, answer = self._tiled.measure, self._tiled.program.shapes
+            self._objective = self._tiled(self.tasks[0], looping=True)
+            self._measure, answer = self._objective.measure, self._objective.program.shapes
         else:  # measuring no points calls nothing
             answer = self._measure(jax.tree.map(lambda a: np.zeros((0, *a.shape), a.dtype), one))
         self._answer = answer
@@ -122,7 +122,9 @@ class PooledStepper(ApartStepper):
             self._restart = self._in_turn(in_turn.restart, *given, packing=self._packing)
 
     def _others(self) -> list[Program]:
-        return [each for each in (self._restart, self._tiled and self._tiled.program) if each]
+        return [
+            each for each in (self._restart, self._objective and self._objective.program) if each
+        ]
 
     def _stage_shapes(self, number: int) -> tuple[Packing, Measurement]:
         """Return how a stage's trials are packed, and an answer to them that is only zeros."""

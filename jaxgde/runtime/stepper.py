@@ -71,8 +71,9 @@ class Stepper:
         self._outline = _Placed(
             Sweep.of([each.replace(objective=None) for each in searches]), device
         )
-        self._saving = costs.least_saving(self.search, runs)
-        self.stages = stages_of(algorithm.loop_schedule(), algorithm, self._saving)
+        saving = costs.least_saving(self.search, runs)
+        self._is_short = saving > _QUICK_ABOVE_SAVING
+        self.stages = stages_of(algorithm.loop_schedule(), algorithm, saving)
         self._places = [(stage.phase, stage.rows) for stage in self.stages]
         self._lengths, self._chunks = [8] * len(self.stages), dict[int, Program]()
         shape = (lanes,) if lanes > 1 else ()
@@ -174,12 +175,11 @@ class Stepper:
     def _step_numbers(self, number: int) -> int:
         return self._trials(number) * len(self.search.space.lower)
 
-    def _effort(self, number: int | None = None) -> Effort:
-        """Choose how far to tune a stage, or with None an objective that is apart."""
-        if number is not None and self.stages[number].algorithm.loop_schedule().refresh:
+    def _effort(self, number: int) -> Effort:
+        """Choose how far to tune a stage."""
+        if self.stages[number].algorithm.loop_schedule().refresh:
             return "library"
-        several = number is None or len(self.stages) > 1
-        return "quick" if several and self._saving > _QUICK_ABOVE_SAVING else "full"
+        return "quick" if len(self.stages) > 1 and self._is_short else "full"
 
     def _is_slow(self, seconds: float) -> bool:
         """Tell whether a scan takes so long that an accelerator gains nothing from it."""

@@ -102,6 +102,12 @@ class ApartStepper(Stepper):
         """The shapes of one run."""
         return jax.tree.map(lambda a: a.update(shape=a.shape[self.lanes > 1 :]), self._run)
 
+    def _tiled(self, task: Task, looping: bool) -> TiledObjective:
+        """Start to compile a task's objective."""
+        effort: Effort = "quick" if self._is_short else "full"
+        effort = effort if costs.repays_optimising(task.search, len(task.runs)) else "least"
+        return TiledObjective(task, self._one_point(), self.device, looping, effort)
+
     def _one_point(self) -> Request:
         """Return the shapes of one point's part in a request."""
         row = jax.ShapeDtypeStruct((1, len(self.search.space.lower)), self.search.space.lower.dtype)

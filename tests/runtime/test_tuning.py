@@ -143,7 +143,10 @@ def test_a_wrong_program_is_caught_and_replaced(faulty_compiler):
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
-def test_a_wrong_objective_that_is_apart_is_caught_and_replaced(faulty_compiler, accelerator):
+def test_a_wrong_objective_that_is_apart_is_caught_and_replaced(
+    faulty_compiler, accelerator, monkeypatch
+):
+    monkeypatch.setattr("jaxgde.runtime.costs.repays_optimising", lambda *_: True)
     fun, algorithm = lambda x: jnp.sum(jnp.sin(x)), jaxgde.DE(pop_size=16)
     with objective_apart(True), accelerator_path(accelerator), pytest.warns(CompilerWarning):
         found = jaxgde.minimize(fun, [(-3, 3)] * 2, algorithm, runs=3, generations=80)
