@@ -34,11 +34,11 @@ def seconds(numbers: list[int], accelerator: bool) -> float:
 
 
 def cpu() -> None:
-    """One function is the mean of a simple one, a hybrid and a composition."""
+    """One function is the mean of a simple one, a hybrid and a composition. Each is followed by the suite."""
     print("| Path | One function, s | Twelve, s | Ratio |\n" + "| --- " * 4 + "|")
     for name, accelerator in [("CPU", False), ("accelerator", True)]:
-        ones = [seconds([number], accelerator) for number in (1, 6, 10)]
-        one, twelve = np.mean(ones), seconds(list(range(1, 13)), accelerator)
+        plans = [([number], list(range(1, 13))) for number in (1, 6, 10)]
+        one, twelve = np.mean([[seconds(each, accelerator) for each in two] for two in plans], 0)
         print(f"| {name} | {one:.1f} | {twelve:.1f} | {twelve / one:.2f} |", flush=True)
 
 
