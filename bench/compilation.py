@@ -3,11 +3,12 @@
 python bench/compilation.py              # CEC 2022 at a tiny budget, on both paths
 gpu/bin/python bench/compilation.py a100 # CEC 2017 compiled for an A100; see gpu_census.py
 
-With `--sample`, the second compiles only so many functions, one by one with the objective in the loop,
-and scales their time to the suite. That also works on earlier releases.
+With `--sample`, the second compiles only so many functions, one by one, and scales their time to the
+suite. That is for comparing with jaxgde 0.1.0, which must then be the one installed.
 """
 
 import argparse
+import importlib
 import os
 import subprocess
 import sys
@@ -74,20 +75,18 @@ def a100(sample: int | None) -> None:
     print(f"{spent:.0f} processor seconds, in {len(families)} batches of {51 * len(family)} runs")
 
 
-def compile_family(jobs: list, device: object, with_checks: bool) -> None:
+def compile_family(jobs: list, device: object, current: bool) -> None:
     """Compile what a driver would. Nothing can run on a device that is only described."""
-    from jaxgde.runtime import stepper
+    stepper = importlib.import_module(f"jaxgde.runtime{'.steppers' * current}.stepper")
 
     kind, given = stepper.Stepper, [job.ready for job in jobs]
-    if hasattr(stepper, "Task"):
-        from jaxgde.runtime.alternating import AlternatingStepper
+    if current:
+        from jaxgde.runtime.steppers.alternating import AlternatingStepper
 
         kind = AlternatingStepper if given[0].objective.apart else kind
-        given = [
-            stepper.Task(j.ready, range(51), j.verifier if with_checks else None) for j in jobs
-        ]
+        given = [stepper.Task(j.ready, range(51), j.verifier) for j in jobs]
     kind(given, 51 * len(jobs), device, True, 51 * len(jobs), 32).wait()
-    if with_checks:  # the program that identifies a problem and checks its results
+    if current:  # the program that identifies a problem and checks its results
         for job in jobs:
             job.ready.objective.function.compiled((np.zeros((64, 30)), None)).wait()
 

@@ -26,7 +26,7 @@ from jaxgde.optimize.setup import ObjectiveLike, keeping_members, make_search, p
 from jaxgde.optimize.solve import solve
 from jaxgde.runtime.driver import MAX_RUNS, Driver
 from jaxgde.runtime.rounds import drive, interrupted
-from jaxgde.runtime.stepper import Task
+from jaxgde.runtime.steppers.stepper import Task
 from jaxgde.storage.checkpoint import Checkpoint
 
 __all__ = ["minimize", "solve"]

@@ -16,12 +16,12 @@ from jaxgde.core.search import Run, Search
 from jaxgde.core.space import run_bytes
 from jaxgde.core.types import PyTree
 from jaxgde.runtime import costs, devices
-from jaxgde.runtime.alternating import AlternatingStepper
-from jaxgde.runtime.batch import Batch, Outcome
 from jaxgde.runtime.devices import Device
-from jaxgde.runtime.entry_points import Lanes
-from jaxgde.runtime.pooled import PooledStepper
-from jaxgde.runtime.stepper import Stepper, Task
+from jaxgde.runtime.steppers.alternating import AlternatingStepper
+from jaxgde.runtime.steppers.batch import Batch, Outcome
+from jaxgde.runtime.steppers.entry_points import Lanes
+from jaxgde.runtime.steppers.pooled import PooledStepper
+from jaxgde.runtime.steppers.stepper import Stepper, Task
 from jaxgde_kernels.fusion import accelerator_path, on_accelerator
 
 T = TypeVar("T")

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxgde.core.result import Result, Status
 from jaxgde.core.search import Run
-from jaxgde.runtime.batch import Outcome
 from jaxgde.runtime.driver import FOREVER, Driver
+from jaxgde.runtime.steppers.batch import Outcome
 
 _ROUND_SECONDS = 1.0
 

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import program_8475f82 as second
 import pytest
+import write_checkpoint
 
 import jaxgde
 from helpers import BOX, bowl
@@ -79,6 +80,18 @@ def test_studies_of_8475f82_resume_without_computing(name, tmp_path):
     for _ in range(2):
         results = getattr(second, name)().run(folder)
         assert results.computed == 0 and results.frame.equals(stored)
+
+
+def test_a_checkpoint_of_version_3_resumes(tmp_path):
+    copy, seen = shutil.copy(write_checkpoint.FOLDER / "checkpoint-v3.npz", tmp_path), []
+    resumed = write_checkpoint.search(checkpoint=copy, callback=lambda r: seen.append(r.nit[0]))
+    assert seen[0] == 5
+    np.testing.assert_allclose(resumed.x, write_checkpoint.search().x, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["statistics", "rankings", "plots"])
+def test_the_manuals_modules_keep_their_paths(name):
+    assert importlib.import_module(f"jaxgde.study.{name}") is getattr(jaxgde.study, name)
 
 
 def test_a_model_of_8475f82_predicts_as_it_did():

@@ -29,7 +29,7 @@ def test_ctrl_c_keeps_the_result_so_far(runs, monkeypatch, request):
     # A shell starts background jobs with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    fetched, main = jaxgde.runtime.stepper.fetched, threading.main_thread().ident
+    fetched, main = jaxgde.runtime.steppers.stepper.fetched, threading.main_thread().ident
     calls = []
 
     def pressed_within(*given):
@@ -40,7 +40,7 @@ def test_ctrl_c_keeps_the_result_so_far(runs, monkeypatch, request):
             time.sleep(0.05)
         return outcome
 
-    monkeypatch.setattr(jaxgde.runtime.stepper, "fetched", pressed_within)
+    monkeypatch.setattr(jaxgde.runtime.steppers.stepper, "fetched", pressed_within)
     with pytest.raises(KeyboardInterrupt) as caught:
         jaxgde.minimize(bowl, BOX, "de", runs=runs, generations=10**7)
     best = caught.value.result.best()

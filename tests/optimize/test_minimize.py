@@ -10,7 +10,7 @@ import jaxgde
 from helpers import BOX, FIXTURES, bowl, finish, python
 from jaxgde import Status, minimize, solve
 from jaxgde.optimize.setup import make_search, traced
-from jaxgde.runtime.stepper import Stepper, Task
+from jaxgde.runtime.steppers.stepper import Stepper, Task
 
 pytestmark = pytest.mark.as_user
 ROUNDING = 1e-9 if jax.config.jax_enable_x64 else 1e-3

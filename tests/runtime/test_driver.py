@@ -9,7 +9,7 @@ import jaxgde
 from helpers import BOX, bowl
 from jaxgde import Problem, Study, minimize
 from jaxgde.runtime import accelerator_path, costs, devices
-from jaxgde.runtime.stepper import Stepper
+from jaxgde.runtime.steppers.stepper import Stepper
 from jaxgde.study.running import jobs
 from jaxgde.study.running.store import Store
 

@@ -10,7 +10,7 @@ from jax import lax
 import jaxgde
 from jaxgde.runtime import accelerator_path, devices, jaxprs, objective_apart, programs, xla_options
 from jaxgde.runtime.programs import CompilerWarning, program
-from jaxgde.runtime.stepper import Stepper
+from jaxgde.runtime.steppers.stepper import Stepper
 from jaxgde.runtime.tracing import lifting
 
 ONE, MANY = 4096, np.inf  # step sizes that get wide vectors, in one kernel and in many

@@ -11,8 +11,8 @@ import jaxgde
 from helpers import BOX, bowl
 from jaxgde import Problem, Study
 from jaxgde.runtime import accelerator_path, costs, objective_apart, programs
-from jaxgde.runtime.stepper import Stepper
-from jaxgde.runtime.tiles import TiledObjective
+from jaxgde.runtime.steppers.stepper import Stepper
+from jaxgde.runtime.steppers.tiles import TiledObjective
 from jaxgde.study.running import executors, jobs
 from jaxgde.study.running.store import Store, StudyWarning
 
@@ -102,7 +102,7 @@ def test_finished_runs_leave_the_batch(apart, monkeypatch):
         wide = plan.run()
         assert sum(measured) < 1.1 * wide.frame["nfev"].sum() and steppers == [16]
         monkeypatch.setattr(costs, "repays_narrowing", lambda *_: True)
-        monkeypatch.setattr("jaxgde.runtime.stepper.CHUNK_SECONDS", 1e-3)
+        monkeypatch.setattr("jaxgde.runtime.steppers.stepper.CHUNK_SECONDS", 1e-3)
         assert_same_runs(plan.run(), wide, ["p0", "p1", "p2", "p3"])
     assert steppers == [16, 16, 4]
 
@@ -121,7 +121,7 @@ def test_a_killed_suite_resumes(accelerator, tmp_path, monkeypatch):
     with accelerator_path(accelerator):
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(jobs, "SAVE_SECONDS", 0.0)
-            patch.setattr("jaxgde.runtime.pooled.CHUNK_SECONDS", 1e-3)
+            patch.setattr("jaxgde.runtime.steppers.pooled.CHUNK_SECONDS", 1e-3)
             patch.setattr(Store, "save_unfinished", killed)
             study(generations=100).run(tmp_path)
         assert saved[-1] < 100

@@ -22,8 +22,8 @@ from jaxgde.runtime import devices
 from jaxgde.runtime.costs import tile_rows
 from jaxgde.runtime.driver import Driver, lanes_for
 from jaxgde.runtime.rounds import drive
-from jaxgde.runtime.stepper import Task
-from jaxgde.runtime.sweep import family
+from jaxgde.runtime.steppers.stepper import Task
+from jaxgde.runtime.steppers.sweep import family
 from jaxgde.storage.checkpoint import by_path
 from jaxgde.storage.checksums import checksum
 from jaxgde.storage.identity import describe, settings

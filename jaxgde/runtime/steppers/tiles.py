@@ -11,10 +11,10 @@ from jaxgde.core.search import Run, Search
 from jaxgde.core.types import PyTree
 from jaxgde.runtime import costs
 from jaxgde.runtime.devices import Device
-from jaxgde.runtime.entry_points import Place, in_stage
 from jaxgde.runtime.programs import Program, program, warn_of_compiler
-from jaxgde.runtime.stepper import VERIFIED_POINTS, Stepper, Task
-from jaxgde.runtime.sweep import Sweep
+from jaxgde.runtime.steppers.entry_points import Place, in_stage
+from jaxgde.runtime.steppers.stepper import VERIFIED_POINTS, Stepper, Task
+from jaxgde.runtime.steppers.sweep import Sweep
 from jaxgde.runtime.xla_options import Effort
 from jaxgde_kernels.tiles import in_tiles
 

@@ -14,12 +14,13 @@ from jaxgde.core.objective import Measurement
 from jaxgde.core.schedule import floor_of, stages_of
 from jaxgde.core.search import Run, Search
 from jaxgde.core.types import Numbers, PyTree
-from jaxgde.runtime import costs, devices, entry_points
-from jaxgde.runtime.batch import Batch, Outcome
+from jaxgde.runtime import costs, devices
 from jaxgde.runtime.devices import Device
-from jaxgde.runtime.entry_points import Lanes, Progress
 from jaxgde.runtime.programs import Program, program, warn_of_compiler
-from jaxgde.runtime.sweep import Sweep
+from jaxgde.runtime.steppers import entry_points
+from jaxgde.runtime.steppers.batch import Batch, Outcome
+from jaxgde.runtime.steppers.entry_points import Lanes, Progress
+from jaxgde.runtime.steppers.sweep import Sweep
 from jaxgde.runtime.xla_options import Effort
 from jaxgde_kernels.fusion import on_accelerator
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgde.core.result import Result
 from jaxgde.core.types import Numbers
 from jaxgde.runtime.devices import Device
-from jaxgde.runtime.entry_points import Lanes, Progress
+from jaxgde.runtime.steppers.entry_points import Lanes, Progress
 
 #: Results, and the rest of the runs' log.
 Outcome: TypeAlias = tuple[Result, dict[str, Numbers | None]]

@@ -18,11 +18,11 @@ from jaxgde.core.search import Run, Search
 from jaxgde.core.tree import choose
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.runtime import devices
-from jaxgde.runtime.batch import Batch
-from jaxgde.runtime.entry_points import Lanes, Place, in_stage, per_search
 from jaxgde.runtime.programs import Program, program
-from jaxgde.runtime.stepper import fetched
-from jaxgde.runtime.tiles import ApartStepper, TiledObjective
+from jaxgde.runtime.steppers.batch import Batch
+from jaxgde.runtime.steppers.entry_points import Lanes, Place, in_stage, per_search
+from jaxgde.runtime.steppers.stepper import fetched
+from jaxgde.runtime.steppers.tiles import ApartStepper, TiledObjective
 
 
 class _Turn(NamedTuple):

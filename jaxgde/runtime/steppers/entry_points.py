@@ -13,7 +13,7 @@ from jaxgde.core.result import Result
 from jaxgde.core.schedule import Stage, stages_of
 from jaxgde.core.search import Run, Search
 from jaxgde.core.types import Numbers, PyTree
-from jaxgde.runtime.sweep import Sweep
+from jaxgde.runtime.steppers.sweep import Sweep
 
 #: The phase and rows of a stage.
 Place = tuple[int, int]

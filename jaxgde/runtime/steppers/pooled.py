@@ -10,13 +10,14 @@ import numpy as np
 
 from jaxgde.core.objective import Measurement, Request
 from jaxgde.core.types import PyTree
-from jaxgde.runtime import compiling, devices, in_turn
-from jaxgde.runtime.batch import Batch
-from jaxgde.runtime.entry_points import Lanes, Progress
-from jaxgde.runtime.in_turn import Packed, Packing
+from jaxgde.runtime import compiling, devices
 from jaxgde.runtime.programs import Program, program
-from jaxgde.runtime.stepper import CHUNK_SECONDS
-from jaxgde.runtime.tiles import ApartStepper, TiledObjective
+from jaxgde.runtime.steppers import in_turn
+from jaxgde.runtime.steppers.batch import Batch
+from jaxgde.runtime.steppers.entry_points import Lanes, Progress
+from jaxgde.runtime.steppers.in_turn import Packed, Packing
+from jaxgde.runtime.steppers.stepper import CHUNK_SECONDS
+from jaxgde.runtime.steppers.tiles import ApartStepper, TiledObjective
 from jaxgde_kernels.fusion import accelerator_path
 
 

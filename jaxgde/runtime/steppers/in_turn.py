@@ -16,8 +16,8 @@ from jaxgde.core import step
 from jaxgde.core.objective import Measurement, Request
 from jaxgde.core.search import Run, Search
 from jaxgde.core.types import Numbers, PyTree
-from jaxgde.runtime.entry_points import Place, in_stage, progress_of
-from jaxgde.runtime.sweep import Sweep
+from jaxgde.runtime.steppers.entry_points import Place, in_stage, progress_of
+from jaxgde.runtime.steppers.sweep import Sweep
 from jaxgde_kernels import carry
 from jaxgde_kernels.fusion import fence
 
