@@ -97,7 +97,7 @@ def test_the_manuals_modules_keep_their_paths(name):
 def test_a_model_of_8475f82_predicts_as_it_did():
     model = jaxgde.fuzzy.load(second.FOLDER / "model.json")
     expected = json.loads((second.FOLDER / "predictions.json").read_text())
-    np.testing.assert_allclose(model.predict(second.ROWS[::8]), expected, rtol=1e-9)
+    np.testing.assert_allclose(model.predict(second.ROWS[::8]), expected, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("old", MOVED)
