@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgde_kernels.linear import matmul
 from jaxgde_kernels.trig import cos, cospi, sin, sinpi
 
 
@@ -125,18 +126,27 @@ def katsuura(z: Array) -> Array:
 
 
 def happy_cat(z: Array) -> Array:
-    squares, total = sphere(z - 1), jnp.sum(z - 1)
+    squares, total = _sums_in_order(z - 1)
     return jnp.sqrt(jnp.sqrt(jnp.abs(squares - len(z)))) + (squares / 2 + total) / len(z) + 0.5
 
 
 def hgbat(z: Array) -> Array:
-    squares, total = sphere(z - 1), jnp.sum(z - 1)
+    squares, total = _sums_in_order(z - 1)
     return jnp.sqrt(jnp.abs(squares**2 - total**2)) + (squares / 2 + total) / len(z) + 0.5
 
 
 def griewank_rosenbrock(z: Array) -> Array:
     s = valleys(z, _following(z))
     return jnp.sum(s * s / 4000 - cos(s) + 1)
+
+
+def _sums_in_order(u: Array) -> tuple[Array, Array]:
+    """Sum squares and coordinates whose totals nearly cancel, so that their rounding shows.
+
+    A product with ones rounds more like the organisers' loops than `jnp.sum` does.
+    """
+    ones = np.ones(len(u), u.dtype)
+    return matmul(ones, u * u), matmul(ones, u)
 
 
 def _following(z: Array) -> Array:
