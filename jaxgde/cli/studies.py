@@ -92,7 +92,7 @@ def study(
     _conclude(results, out, {"Final values": results.summary()}, with_report)
 
 
-@click.command(epilog="\b\n" + "\n".join(f"{k:14} {v[1]}" for k, v in EXPERIMENTS.items()))
+@click.command(epilog="\b\n" + "\n".join(f"{k:15} {v[1]}" for k, v in EXPERIMENTS.items()))
 @click.argument("name")
 @click.option("--data", type=_FILE, help="For thesis-fuzzy: the oil price series.")
 @_study_options

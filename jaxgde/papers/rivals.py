@@ -11,13 +11,14 @@ from jaxgde.study import Results
 
 def plan(name: str, data: Any) -> dict[str, Any]:
     """Return the arguments of the study."""
-    rivals = ["gde", "jde", "sade", "ode", "degl", "jade"]
+    rivals = ["jde", "sade", "ode", "degl", "jade"]
     return {"algorithms": rivals, "problems": thesis.functions(30), "runs": 50}
 
 
 def tables(results: Results, problems: Any) -> dict[str, pd.DataFrame]:
     """Compare what can be run. The thesis quotes its rivals' means from papers with other budgets."""
     figures = published("thesis-rivals")
+    figures = figures[figures["algorithm"] != "gde"]  # thesis-d30 has them, with their spread
     run = figures["algorithm"].isin(results.algorithms)
     table = compare(results, figures[run])
     quoted = figures[~run].pivot_table("mean", "problem", "algorithm", sort=False).reset_index()

@@ -1,5 +1,6 @@
 """Han 2013, section 4.4: five examples of fuzzy modelling."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,30 @@ def tables(results: Results, problems: list[Regression]) -> dict[str, pd.DataFra
     return {
         "Test errors, published and ours": table,
         "Baselines": pd.DataFrame(rows, columns=columns),
+        "Not in the thesis: general models on Auto-MPG6": general_models(),
     }
+
+
+def general_models() -> pd.DataFrame:
+    """Give the test RMSE of two strong models on Auto-MPG6's folds, to show what the data allow."""
+    from sklearn.ensemble import RandomForestRegressor
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    cars = next(each for each in examples() if each.name == "autompg6")
+    kernel = kernels.ConstantKernel() * kernels.RBF(np.ones(cars.dim)) + kernels.WhiteKernel(0.1)
+    process = GaussianProcessRegressor(kernel, normalize_y=True)
+    models = {
+        "random forest": RandomForestRegressor(300, random_state=0),
+        "Gaussian process": make_pipeline(StandardScaler(), process),
+    }
+    splits, rows = [cars.split(fold) for fold in range(len(cars.folds))], []
+    for name, model in models.items():
+        with warnings.catch_warnings(action="ignore"):  # an unused input's length has no limit
+            misses = [model.fit(x, y).predict(held) - truth for x, y, held, truth in splits]
+        rows.append([name, np.mean([np.sqrt(np.mean(each**2)) for each in misses])])
+    return pd.DataFrame(rows, columns=["model", "mean test RMSE"])
 
 
 def _series(name: str, values: np.ndarray, count: int) -> Regression:
