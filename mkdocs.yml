@@ -17,6 +17,7 @@ plugins:
 nav:
   - index.md
   - optimising.md
+  - host.md
   - ode.md
   - policy.md
   - tuning.md

@@ -1,6 +1,7 @@
 """The share of runs that reach the known value of each constrained or NIST problem.
 
     python bench/reliability.py constrained auto gde
+    python bench/reliability.py constrained auto gde --host
     python bench/reliability.py nist auto
 
 A constrained run has 200,000 evaluations, and a fit 40,000 per variable and a polish. Success is
@@ -8,13 +9,38 @@ a relative error of 1e-4. A run stops there, which saves time and changes nothin
 """
 
 import argparse
+import dataclasses
+from collections.abc import Callable
 
+import jax
 import numpy as np
+from scipy.optimize import NonlinearConstraint
 
 import jaxgde
 
 # Lanczos1's certified 1.4e-25 is below what float64 can resolve.
 LEAST_ERROR = 1e-20
+
+
+def on_host(problem: jaxgde.Problem) -> jaxgde.Problem:
+    """Hide a problem's functions from JAX, so that the search has no derivatives."""
+
+    def hidden(function: Callable) -> jaxgde.HostObjective:
+        compiled = jax.jit(jax.vmap(function))
+
+        def call(rows: np.ndarray) -> np.ndarray:  # on few sizes, each of which is compiled
+            padded = np.resize(rows, (1 << len(rows).bit_length(), rows.shape[1]))
+            return np.asarray(compiled(padded))[: len(rows)]
+
+        return jaxgde.HostObjective(call, vectorized=True)
+
+    limits = [
+        NonlinearConstraint(hidden(each.fun), each.lb, each.ub)
+        if hasattr(each, "fun")
+        else hidden(each)
+        for each in problem.constraints
+    ]
+    return dataclasses.replace(problem, fun=hidden(problem.fun), constraints=limits)
 
 
 def main() -> None:
@@ -26,12 +52,13 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", help="some of the problems")
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--host", action="store_true", help="call the functions from Python")
     given = parser.parse_args()
     for algorithm in given.algorithms:
         shares, is_fit = [], given.suite == "nist"
         for problem in map(jaxgde.problems.get, given.only or jaxgde.problems.names(given.suite)):
             result = jaxgde.minimize(
-                problem,
+                on_host(problem) if given.host else problem,
                 algorithm=algorithm,
                 runs=given.runs,
                 seed=given.seed,

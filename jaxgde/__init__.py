@@ -54,7 +54,7 @@ if TYPE_CHECKING:
     from jaxgde.study import Study
     from jaxgde_kernels.random import Random
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 sys.meta_path.append(MovedModules())
 

@@ -14,17 +14,20 @@ def readme(page):
     assert_allclose(page.result.fun, np.sum(x**2 - 10 * np.cos(2 * np.pi * x) + 10, 1), atol=1e-4)
 
 
-def optimising(first, long, variables, noise, gradients, host, traced, asked):
+def optimising(first, long, variables, noise, gradients, traced, asked):
     assert_allclose(first.result.x, np.ones((8, 3)), atol=1e-3)
     assert (long.result.nit, long.longer.nit) == (200, 400) and long.other.fun <= long.result.fun
     assert (variables.result.x["count"], variables.result.x["size"]) == (9, 0.5)
     assert_allclose(variables.result.x["rate"], 1e-6, rtol=1e-2)
     assert np.sum(noise.result.x**2, axis=1).max() < 0.5
     assert_allclose(gradients.result.x, np.ones((4, 3)), atol=1e-3)
-    assert host.result.fun == host.simulator(host.result.x) < 0.2
     centres = np.arange(12.0).reshape(4, 3) / 4
     assert_allclose(traced.fit(centres), centres, atol=0.02)
     assert asked.state.best_fitness < 1e-3
+
+
+def host(page):
+    assert page.result.fun == page.simulator(page.result.x) < 0.2
 
 
 def architecture(page):

@@ -28,6 +28,17 @@ def renamed(arrays: dict[str, Any]) -> dict[str, Any]:
     return {_MOVED_ARRAYS.get(name, name): array for name, array in arrays.items()}
 
 
+def unfinished_runs(arrays: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
+    """Return a study's unfinished runs in today's form. They did not note when they became feasible."""
+    arrays = renamed(arrays)
+    hits = arrays.get(".hits", np.zeros((len(arrays["run"]), 0), int))
+    if ".hits" in fresh and fresh[".hits"].shape[1] == hits.shape[1] + 1:
+        arrays[".hits"] = np.hstack(
+            [hits, hits[:, :1] if hits.size else np.zeros((len(hits), 1), int)]
+        )
+    return arrays
+
+
 def migrated_checkpoint(
     arrays: dict[str, Any], stored: dict[str, Any], current: dict[str, Any], fresh: dict[str, Any]
 ) -> dict[str, Any]:

@@ -89,13 +89,19 @@ class Algorithm(Node, ReleasedMethods):
         """
         return _ask_tell().init(self, seed, bounds, generations, max_evals, x0, init, dtype)
 
-    def ask(self, state: State) -> PyTree:
+    def ask(self, state: State, *, options: bool | None = None) -> PyTree:
         """Return the points to evaluate next, one per row. The first are the first population.
 
         If the population shrinks, so does the number of rows. Under `jit` it cannot: there, only
         the first `state.size` rows count.
+
+        Args:
+            state: From `init` or `tell`.
+            options: For a `Choice` whose options are not all numbers. True gives the options
+                themselves, as plain Python needs them, and False their indices, as JAX does. None
+                gives the indices, with a warning outside `jit`.
         """
-        return _ask_tell().ask(state)
+        return _ask_tell().ask(state, options)
 
     def tell(self, state: State, fitness: ArrayLike) -> State:
         """Return the next state, given the values of the points from `ask(state)`."""

@@ -15,6 +15,7 @@ class Request(NamedTuple):
     used: Numbers | int | None = None  # how many rows count, if not all
     keys: Numbers | None = None  # one for each point, if the function takes a key
     noise: Numbers | None = None  # to add to the values
+    movable: Numbers | None = None  # which points the objective may move onto its constraints
 
 
 class Measurement(NamedTuple):
@@ -23,6 +24,13 @@ class Measurement(NamedTuple):
     value: Any  # like the others, an array: NumPy's if the points were, and otherwise JAX's
     violation: Any = None  # summed over the constraints, if there are any
     gradient: Any = None  # if the algorithm follows gradients
+    points: Any = None  # where it was measured, if the objective may have moved the points
+
+
+class Timed(Protocol):
+    """Host code that can be stopped within a step."""
+
+    deadline: float  # the time of day after which no call starts
 
 
 class Objective(Protocol):
@@ -43,6 +51,10 @@ class Objective(Protocol):
     @property
     def equations(self) -> int:
         """How much code there is to compile."""
+
+    @property
+    def session(self) -> "Timed | None":
+        """What its host functions share, while a search from Python is under way."""
 
     def without_function(self) -> "Objective":
         """Keep only what the steps need while it is apart, so that they serve other problems too."""

@@ -112,6 +112,8 @@ class Search(Node, Generic[ObjectiveT]):
 
     def tell(self, run: Run, trials: Array, notes: PyTree, measured: Measurement) -> Run:
         """Finish a step whose trials have been measured, and log it if the run has its log."""
+        if measured.points is not None:
+            trials = run.state.space.moved(trials, measured.points)
         measured = self.signed(measured)
         notes = notes if measured.gradient is None else measured.gradient
 
@@ -127,9 +129,9 @@ class Search(Node, Generic[ObjectiveT]):
 
     def signed(self, measured: Measurement) -> Measurement:
         """Turn the user's values into those that are minimised, or back."""
-        value, violation, gradient = measured
-        sign = self.ranking.sign
-        return Measurement(sign * value, violation, None if gradient is None else sign * gradient)
+        sign, gradient = self.ranking.sign, measured.gradient
+        gradient = None if gradient is None else sign * gradient
+        return Measurement(sign * measured.value, measured.violation, gradient)
 
     def renewed(self, run: Run) -> Run:
         """Restart the run if it is due."""
@@ -161,7 +163,7 @@ class Search(Node, Generic[ObjectiveT]):
     def finish(self, run: Run) -> Result:
         """Return the run's result, with `x` still flat and the history at its full length."""
         state, score = run.state, run.state.best_fitness
-        value, violation, _ = self.signed(self.ranking.best(state, run.record))
+        value, violation = self.signed(self.ranking.best(state, run.record))[:2]
         violation = jnp.zeros_like(score) if violation is None else violation
         status = jnp.where(violation > 0, np.int32(Status.INFEASIBLE), run.status)
         status = jnp.where(jnp.isfinite(score), status, np.int32(Status.NO_FINITE_VALUE))

@@ -111,12 +111,16 @@ def renewed(algorithm: Algorithm, state: State) -> State:
     return choose(restart_due(state), algorithm.prepare(fresh), state)
 
 
+def row_hashes(rows: Array) -> Array:
+    """Return a 32-bit hash of each row."""
+    words = lax.bitcast_convert_type(rows + 0, np.uint32).reshape(len(rows), -1)
+    return jnp.sum(mix(words + mix(lax.iota(np.uint32, words.shape[1]))[None]), 1, np.uint32)
+
+
 def _with_starts(population: Array, x0: Array) -> Array:
     """Put starting points in the first rows, except repeats: equal members would never move."""
     if len(x0) > 1:
-        words = lax.bitcast_convert_type(x0.astype(np.float32) + 0, np.uint32)
-        hashes = jnp.sum(mix(words + mix(lax.iota(np.uint32, x0.shape[1]))[None]), 1, np.uint32)
-        rows = order((hashes >> 8).astype(np.float32))
+        rows = order((row_hashes(x0.astype(np.float32)) >> 8).astype(np.float32))
         repeats = jnp.all(x0[rows[1:]] == x0[rows[:-1]], axis=1)
         repeated = jnp.zeros(len(x0), bool).at[rows[1:]].set(repeats)
         x0 = jnp.where(repeated[:, None], population[: len(x0)], x0)

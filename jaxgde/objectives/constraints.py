@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgde.core.space import Space
 from jaxgde.core.tree import Node, static
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.objectives.function import Function
+from jaxgde.operators import secant
 from jaxgde.operators.projection import Linearised
 
 # No random search lands on an equality exactly; this is the customary allowance.
@@ -38,20 +40,20 @@ class Constraint(Node):
     upper: Array
     equality: bool = static(default=False)  # whether any limits were equal, before their allowance
 
-    def violation(self, points: Numbers) -> Numbers:
-        """Sum, for each point, how far the function's values lie outside their limits."""
+    def values(self, points: Numbers) -> Numbers:
+        """Return a row of the function's values for each point."""
         values = self.function.values(points).reshape(len(points), -1)
-        xp = np if isinstance(values, np.ndarray) else jnp
-        all_failed = xp is np and np.isnan(values).all()
+        all_failed = isinstance(values, np.ndarray) and np.isnan(values).all()
         if len(self.lower) not in (1, values.shape[1]) and not all_failed:
             raise ValueError(
                 f"A constraint returned {values.shape[1]} values but has {len(self.lower)} "
                 "limits. Give one limit, or one per value."
             )
-        lower, upper = self.lower[None], self.upper[None]
-        inside = (values >= lower) & (values <= upper)
-        outside = xp.where(inside, 0, values)
-        return xp.where(inside, 0, xp.abs(outside - xp.clip(outside, lower, upper))).sum(axis=1)
+        return values
+
+    def violation(self, points: Numbers) -> Numbers:
+        """Sum, for each point, how far the function's values lie outside their limits."""
+        return _outside(self.values(points), self.lower, self.upper)
 
     def linearised(self, x: Array) -> Linearised:
         """Return its values and their Jacobian at a point."""
@@ -85,6 +87,30 @@ class Constraints(Node):
         """Return each point's summed violation."""
         xp = np if isinstance(points, np.ndarray) else jnp
         return sum((each.violation(points) for each in self), xp.zeros(len(points), points.dtype))
+
+    def repaired(
+        self, points: np.ndarray, movable: np.ndarray, space: Space
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Move some of the points towards the constraints. Return all, with their violations."""
+        first = [each.values(points) for each in self]
+        sizes = [max(a.shape[1], len(each.lower)) for a, each in zip(first, self, strict=True)]
+
+        def joined(parts: list[Numbers]) -> np.ndarray:
+            pairs = zip(parts, sizes, strict=True)
+            return np.hstack([np.broadcast_to(a, (*a.shape[:-1], size)) for a, size in pairs])
+
+        def at(points: np.ndarray) -> np.ndarray:
+            return joined([each.values(points) for each in self])
+
+        limits = joined([each.lower for each in self]), joined([each.upper for each in self])
+        points, values = points.copy(), joined(first)
+        rows = movable & (_outside(values, *limits) > 0) & np.isfinite(values).all(axis=1)
+        if rows.any() and space.continuous.any():
+            with np.errstate(all="ignore"):
+                points[rows], values[rows] = secant.moved(
+                    at, points[rows], values[rows], limits, space
+                )
+        return points, np.asarray(_outside(values, *limits))
 
     def values(self, x: Array) -> Array:
         """Return all their values at a point."""
@@ -131,6 +157,13 @@ def make_constraint(given: Any, args: tuple[object, ...], bind: Bind, tol: float
         upper=(upper + slack).astype(function.dtype),
         equality=bool(np.any(lower == upper)),
     )
+
+
+def _outside(values: Numbers, lower: Numbers, upper: Numbers) -> Numbers:
+    xp, lower, upper = np if isinstance(values, np.ndarray) else jnp, lower[None], upper[None]
+    inside = (values >= lower) & (values <= upper)
+    outside = xp.where(inside, 0, values)
+    return xp.where(inside, 0, xp.abs(outside - xp.clip(outside, lower, upper))).sum(axis=1)
 
 
 def _linear(x: Array, matrix: Array) -> Array:

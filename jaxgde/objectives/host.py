@@ -2,23 +2,26 @@
 
 import contextlib
 import dataclasses
-import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from operator import itemgetter
 from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
 
-from jaxgde.core import checks
+from jaxgde.core import checks, cut_short
 from jaxgde.core.space.layout import Layout, is_numeric
 from jaxgde.core.tree import static
 from jaxgde.core.types import PyTree
-from jaxgde.objectives import workers
 from jaxgde.objectives.errors import AUX_ADVICE, ShapeError, pair
 from jaxgde.objectives.function import Function
-from jaxgde.objectives.workers import Call, Failure
+from jaxgde.objectives.host_calls import Calls
+from jaxgde.objectives.session import Desk, spare_desk
 from jaxgde.runtime import devices
+from jaxgde.runtime.workers.backends import is_executor
+from jaxgde.runtime.workers.tasks import Failure
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +50,7 @@ class HostObjective:
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"fn={self.fn!r}: give a function of one point.")
-        foreign = callable(self.workers) or workers.is_executor(self.workers)
+        foreign = callable(self.workers) or is_executor(self.workers)
         if not foreign and self.workers != -1:
             checks.whole("workers", self.workers, 1)
         checks.one_of("on_error", self.on_error, ["raise", "worst"])
@@ -68,6 +71,12 @@ class HostObjective:
             return self.fn(jax.tree.map(lambda leaf: np.asarray([leaf]), x), *args)[0]
         return self.evaluate(np.asarray(layout.ravel("x", x))[None], layout, args)[0]
 
+    @property
+    def in_process(self) -> bool:
+        """Whether the function is called directly, and not by workers."""
+        alone = self.workers == 1 or (self.workers == -1 and devices.cores() == 1)
+        return alone and self.timeout is None
+
     def evaluate(
         self,
         points: np.ndarray,
@@ -75,89 +84,76 @@ class HostObjective:
         args: Sequence[object],
         keys: np.ndarray | None = None,
         has_aux: bool = False,
+        desk: Desk | None = None,
     ) -> np.ndarray:
-        """Return one result for each row of flat points; NaN for a failure under `on_error="worst"`."""
-        parts, results = self._results(points, layout, args, keys)
-        failed = [isinstance(result, Failure) for result in results]
-        if has_aux:
-            results = [r if bad else pair(r)[0] for r, bad in zip(results, failed, strict=True)]
-        if any(result is None for result in results):
-            raise TypeError("The function returned None. Make it return a number.")
-        good = [result for result, bad in zip(results, failed, strict=True) if not bad]
-        if self.vectorized:
-            sizes = [len(part) for part, bad in zip(parts, failed, strict=True) if not bad]
-            values = _joined(good, sizes)
-        else:
-            values = _stacked(good)
-        if not any(failed):
-            return values
-        filled = np.full((len(points), *values.shape[1:]), np.nan)
-        filled[~np.repeat(failed, list(map(len, parts)))] = values
-        return filled
+        """Return one result for each row of flat points; NaN for a failure under `on_error="worst"`.
+
+        An exception carries the results so far, and which rows have one.
+        """
+        with contextlib.nullcontext(desk) if desk else spare_desk(self) as desk:
+            journal, done = desk.session.journal, np.zeros(len(points), bool)
+            parts, found, inputs = list[np.ndarray](), list[Any](), _as_bytes(points, keys)
+            try:
+                for row, stored in journal.recall(desk.number, inputs) if journal else ():
+                    done[row] = True
+                    parts.append(np.array([row]))
+                    found.append(stored[None] if stored.size else None)
+                calls = Calls(self, desk, points, keys, layout, args)
+                with contextlib.closing(calls.answers(np.flatnonzero(~done))) as answers:
+                    for part, result, seconds in answers:
+                        values = self._values(result, len(part), has_aux)
+                        if journal and values is not None:
+                            values = values.reshape(len(part), -1)
+                        found.append(values)
+                        parts.append(part)
+                        if journal:
+                            kept = np.empty((1, 0)) if values is None else values
+                            journal.add(desk.number, inputs[part], kept, seconds)
+            except BaseException as error:
+                done[np.concatenate([np.empty(0, int), *parts])] = True
+                with contextlib.suppress(ShapeError):
+                    cut_short.attach(error, (_table(len(points), parts, found), done))
+                raise
+        return _table(len(points), parts, found)
 
     def aux(
-        self, points: np.ndarray, layout: Layout, args: Sequence[object], keys: np.ndarray | None
+        self,
+        points: np.ndarray,
+        layout: Layout,
+        args: Sequence[object],
+        keys: np.ndarray | None,
+        desk: Desk | None = None,
     ) -> PyTree:
         """Return the second results at some points, stacked."""
-        parts, results = self._results(points, layout, args, keys)
-        found: list[PyTree] = []
-        for part, result in zip(parts, results, strict=True):
-            aux = None if isinstance(result, Failure) else pair(result)[1]
-            if self.vectorized:
-                found += [jax.tree.map(lambda a, k=k: a[k], aux) for k in range(len(part))]
-            else:
-                found.append(aux)
+        found: list[PyTree] = [None] * len(points)
+        with contextlib.nullcontext(desk) if desk else spare_desk(self) as desk:
+            calls = Calls(self, desk, points, keys, layout, args)
+            for part, result, _ in calls.answers(np.arange(len(points))):
+                aux = None if isinstance(result, Failure) else pair(result)[1]
+                for k, row in enumerate(part):
+                    found[row] = jax.tree.map(itemgetter(k), aux) if self.vectorized else aux
         if len(set(map(jax.tree.structure, found))) > 1:
             return np.fromiter(found, object)
         return jax.tree.map(_column, *found)
 
-    def _results(
-        self, points: np.ndarray, layout: Layout, args: Sequence[object], keys: np.ndarray | None
-    ) -> tuple[list[np.ndarray], list[Any]]:
-        """Return the rows of each call, and what it returned."""
-
-        def calls(parts: list[np.ndarray]) -> list[Any]:
-            # Indexing by an array copies, and the function may write to its argument.
-            rows = [p if self.vectorized else p.reshape(()) for p in parts]
-            rest = [() if keys is None else (keys[each],) for each in rows]
-            inputs = [(layout.unravel(points[r]), *k) for r, k in zip(rows, rest, strict=True)]
-            return self._map(workers.WithArgs(self.fn, args), inputs)
-
-        numbers = np.arange(len(points))
-        shares = min(self._width, len(points)) if self.vectorized else len(points)
-        parts = list(numbers[:, None]) if shares == len(points) else np.array_split(numbers, shares)
-        results = calls(parts)
-        for place in reversed(range(len(parts))):
-            if isinstance(failure := results[place], Failure):
-                if len(parts[place]) > 1:  # find out which rows it was
-                    singles = list(parts[place][:, None])
-                    parts[place : place + 1], results[place : place + 1] = singles, calls(singles)
-                if not vars(self).get("_told"):
-                    vars(self)["_told"] = True
-                    message = "A point counts as the worst, since the function failed: %s"
-                    logging.getLogger("jaxgde").warning(message, failure.reason)
-        return parts, results
-
-    @property
-    def _width(self) -> int:
-        if workers.is_executor(self.workers):
-            return workers.width(self.workers) or devices.cores()
-        if callable(self.workers):
-            return 1
-        return devices.cores() if self.workers == -1 else cast(int, self.workers)
-
-    def _map(self, call: Call, inputs: Sequence[object]) -> list[Any]:
-        carry_on = self.on_error == "worst"
-        call = workers.Catching(call) if carry_on else call
-        if workers.is_executor(self.workers):
-            return workers.through(self.workers, call, inputs)
-        if callable(self.workers):
-            return list(self.workers(call, inputs))
-        if self.timeout is not None or (carry_on and self._width > 1):
-            return workers.guarded(self._width, call, inputs, self.timeout, carry_on)
-        if self._width > 1:
-            return workers.pooled(self._width, call, inputs)
-        return [call(each) for each in inputs]
+    def _values(self, result: Any, rows: int, has_aux: bool) -> np.ndarray | None:
+        """Check what one call returned, and give it a row for each point; None for a failure."""
+        if isinstance(result, Failure):
+            return None
+        if (result := pair(result)[0] if has_aux else result) is None:
+            raise TypeError("The function returned None. Make it return a number.")
+        try:
+            values = np.array(result if self.vectorized else [result], float)
+        except (TypeError, ValueError):
+            raise ShapeError(
+                f"The function returned {result!r:.200}. Return one number; {AUX_ADVICE}."
+            ) from None
+        if values.shape[:1] != (rows,):
+            raise ShapeError(
+                f"The vectorized function got {rows} points, one per row, and returned "
+                f"shape {values.shape}. Return one result per row."
+            )
+        return values
 
 
 class HostFunction(Function):
@@ -165,6 +161,7 @@ class HostFunction(Function):
 
     # If the user named no dtype, host code gets float64, and runs in this 64-bit mode of JAX.
     mode: bool | None = static(default=None)
+    desk: Desk | None = static(default=None)  # while a search from Python is under way
     on_host: ClassVar[bool] = True
 
     @property
@@ -174,14 +171,20 @@ class HostFunction(Function):
 
     def values(self, points: np.ndarray, keys: np.ndarray | None = None) -> np.ndarray:
         """Evaluate rows of points."""
-        more = (keys, self.has_aux) if self.keyed or self.has_aux else ()
         with self._in_python(points) as given:
-            return self.callable.evaluate(given, self.layout, self.args, *more).astype(points.dtype)
+            rest = self.args, keys, self.has_aux, self.desk
+            return self.callable.evaluate(given, self.layout, *rest).astype(points.dtype)
 
     def aux(self, points: np.ndarray, keys: np.ndarray | None) -> PyTree:
         """Return the second results at rows of points."""
         with self._in_python(points) as given:
-            return self.callable.aux(given, self.layout, self.args, keys)
+            return self.callable.aux(given, self.layout, self.args, keys, self.desk)
+
+    def width(self) -> float:
+        """Return how many points it evaluates in the time of one."""
+        if self.callable.vectorized:
+            return math.inf
+        return self.desk.dispatcher.width() if self.desk and self.desk.dispatcher else 1
 
     @contextlib.contextmanager
     def _in_python(self, points: np.ndarray) -> Iterator[np.ndarray]:
@@ -190,23 +193,24 @@ class HostFunction(Function):
             yield points.astype(float) if self.mode is not None else points
 
 
-def _stacked(results: list[Any]) -> np.ndarray:
-    try:
-        return np.asarray(results, float)
-    except (TypeError, ValueError):
+def _as_bytes(points: np.ndarray, keys: np.ndarray | None) -> np.ndarray:
+    parts = [points] if keys is None else [points, keys]
+    return np.hstack([np.ascontiguousarray(each).view(np.uint8) for each in parts])
+
+
+def _table(count: int, parts: list[np.ndarray], found: list[np.ndarray | None]) -> np.ndarray:
+    """Put each call's values in its rows, and NaN in the others."""
+    good = [pair for pair in zip(parts, found, strict=False) if pair[1] is not None]
+    if not good:
+        return np.full(count, np.nan)
+    rows, values = zip(*good, strict=True)
+    if len(shapes := {each.shape[1:] for each in values}) > 1:
         raise ShapeError(
-            f"The function returned {results[0]!r:.200}. Return one number; {AUX_ADVICE}."
-        ) from None
-
-
-def _joined(results: list[Any], sizes: list[int]) -> np.ndarray:
-    for result, size in zip(results, sizes, strict=True):
-        if np.shape(result)[:1] != (size,):
-            raise ShapeError(
-                f"The vectorized function got {size} points, one per row, and returned "
-                f"shape {np.shape(result)}. Return one result per row."
-            )
-    return np.concatenate(results, dtype=float) if results else np.empty(0)
+            f"The function returned the shapes {sorted(shapes)}. Return always the same."
+        )
+    table = np.full((count, *shapes.pop()), np.nan)
+    table[np.concatenate(rows)] = np.concatenate(values)
+    return table
 
 
 def _column(*leaves: Any) -> np.ndarray:

@@ -1,18 +1,26 @@
 """A function and its constraints, measured inside the loop, in a program of their own or in Python."""
 
-from collections.abc import Sequence
+import contextlib
+import math
+import time
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgde.core import cut_short
 from jaxgde.core.objective import Measurement, Request
+from jaxgde.core.space import Space
 from jaxgde.core.state import State
 from jaxgde.core.tree import Node, static
 from jaxgde.objectives.constraints import Constraints
-from jaxgde.objectives.errors import shaped
+from jaxgde.objectives.errors import ShapeError, shaped
+from jaxgde.objectives.session import Desk, Session
 from jaxgde.objectives.traced import TracedFunction
+from jaxgde.ranking.equalities import REPAIR_ONE_IN, repair_turn
 
 
 class Objective(Node):
@@ -27,6 +35,8 @@ class Objective(Node):
         gradients: Whether a measurement has them.
         skip_infeasible: Whether, when it is apart, the function is spared infeasible points.
         compiled_apart: Whether traced functions stay out of the loop, as host code does.
+        repairs_in: The box, if it moves some points onto equality constraints that are host code.
+        session: What its host functions share, while a search from Python is under way.
     """
 
     function: Any
@@ -37,6 +47,8 @@ class Objective(Node):
     gradients: bool = static(default=False)
     skip_infeasible: bool = static(default=False)
     compiled_apart: bool = static(default=False)
+    repairs_in: Space | None = None
+    session: Session | None = static(default=None)
 
     @property
     def functions(self) -> list[Any]:
@@ -80,15 +92,29 @@ class Objective(Node):
             rest = [each.with_jacobian(own) for each, own in zip(rest, sources, strict=True)]
         return self.with_functions([first.with_gradient(source) if gradient else first, *rest])
 
+    @contextlib.contextmanager
+    def in_session(self) -> Iterator["Objective"]:
+        """Yield it with a session for its host functions, whose workers end with the block."""
+        session, functions = Session(), self.functions
+        with contextlib.ExitStack() as stack:
+            for number, each in enumerate(functions):
+                if each.on_host:
+                    desk = stack.enter_context(contextlib.closing(Desk(session, number)))
+                    functions[number] = each.replace(desk=desk)
+            yield self.with_functions(functions).replace(session=session) if self.on_host else self
+
     def without_function(self) -> "Objective":
         kept = self.constraints if self.constraints.differentiable else Constraints()
-        return self.replace(function=None, constraints=kept)
+        return self.replace(function=None, constraints=kept, session=None)
 
     def request(self, points: Array, state: State) -> Request:
         count = len(points)
         keys = state.random("keys").bits((count, 2)) if self.noisy else None
         noise = state.random("evaluate").uniform((count, self.noise)).sum(1) if self.noise else None
-        return Request(points, state.trial_count, keys, noise)
+        movable = None
+        if self.repairs_in is not None:
+            movable = jnp.arange(count, dtype=np.int32) % REPAIR_ONE_IN == repair_turn(state)
+        return Request(points, state.trial_count, keys, noise, movable)
 
     def measure(self, request: Request) -> Measurement:
         if isinstance(request.points, np.ndarray):
@@ -111,25 +137,89 @@ class Objective(Node):
     def _by_callback(self, request: Request) -> Measurement:
         rows, dtype = len(request.points), request.points.dtype
         violation = jax.ShapeDtypeStruct((rows,), dtype) if self.constraints else None
-        shapes = jax.ShapeDtypeStruct((rows, *self.shape), dtype), violation, None
-        shapes = Measurement._make(shapes)
+        moved = (
+            None if request.movable is None else jax.ShapeDtypeStruct(request.points.shape, dtype)
+        )
+        shapes = Measurement(
+            jax.ShapeDtypeStruct((rows, *self.shape), dtype), violation, None, moved
+        )
         return jax.pure_callback(
             Objective._from_python, shapes, self, request, vmap_method="sequential"
         )
 
     def _from_python(self, request: Request) -> Measurement:
-        """Call each function once, on the rows in use."""
-        points, keys = np.asarray(request.points), request.keys
-        wanted = np.ones(points.shape[:-1], bool)
+        """Call each function on the rows in use. An exception carries those that were measured."""
+        request = jax.tree.map(np.asarray, request)
+        points = np.asarray(request.points)
+        wanted, done = np.ones(points.shape[:-1], bool), np.zeros(points.shape[:-1], bool)
         if request.used is not None:
             wanted = np.arange(points.shape[-2]) < np.asarray(request.used)[..., None]
-        values, violations = np.full((*wanted.shape, *self.shape), np.inf, points.dtype), None
-        if self.constraints:
-            violations = np.zeros(wanted.shape, points.dtype)
+        measured = Measurement(
+            np.full((*wanted.shape, *self.shape), np.inf, points.dtype),
+            np.zeros(wanted.shape, points.dtype) if self.constraints else None,
+            points=None if request.movable is None else points.copy(),
+        )
+        try:
+            for rows in self._portions(wanted):
+                self._fill(measured, done, request, rows)
+        except BaseException as error:
+            if measured.violation is not None:
+                measured.violation[~done] = np.inf
+            measured.value[~done] = np.inf
+            cut_short.attach(error, (measured, done))
+            raise
+        return measured
+
+    def _portions(self, wanted: np.ndarray) -> Iterator[np.ndarray]:
+        """Under a time limit, take only as many points at once as all the functions can finish."""
+        session, left = self.session, wanted.copy()
+        if session is None or session.deadline == math.inf or not self._has_host_constraint:
+            yield from [wanted] if wanted.any() else []
+            return
+        while left.any():
+            width = max(each.width() for each in self.functions if each.on_host)
+            size = max(width, session.pace * (session.deadline - (started := time.time())) / 2)
+            rows = left & (np.cumsum(left).reshape(left.shape) <= size)
+            yield rows
+            left, session.pace = left & ~rows, rows.sum() / max(time.time() - started, 1e-6)
+
+    @property
+    def _has_host_constraint(self) -> bool:
+        return any(each.function.on_host for each in self.constraints)
+
+    def _fill(
+        self, measured: Measurement, done: np.ndarray, request: Request, rows: np.ndarray
+    ) -> None:
+        points = np.asarray(request.points) if measured.points is None else measured.points
+        try:
+            if request.movable is not None and self.repairs_in is not None:
+                box = jax.tree.map(np.asarray, self.repairs_in)
+                found = self.constraints.repaired(
+                    points[rows], np.asarray(request.movable)[rows], box
+                )
+                measured.points[rows], measured.violation[rows] = found
+            elif self.constraints:
+                measured.violation[rows] = self.constraints.violation(points[rows])
+        except BaseException as error:
+            cut_short.detach(error)
+            raise
+        wanted = (
+            rows & (measured.violation == 0) if self.skip_infeasible and self.constraints else rows
+        )
+        try:
             if wanted.any():
-                violations[wanted] = self.constraints.violation(points[wanted])
-            wanted = wanted & (violations == 0) if self.skip_infeasible else wanted
-        if wanted.any():
-            keys = None if keys is None else np.asarray(keys)[wanted]
-            values[wanted] = shaped(self.function.values(points[wanted], keys), self.shape)
-        return Measurement(values, violations)
+                keys = None if request.keys is None else request.keys[wanted]
+                measured.value[wanted] = shaped(
+                    self.function.values(points[wanted], keys), self.shape
+                )
+        except BaseException as error:
+            if (finished := cut_short.detach(error)) is not None:
+                with contextlib.suppress(ShapeError):
+                    measured.value[wanted], done[wanted] = (
+                        shaped(finished[0], self.shape),
+                        finished[1],
+                    )
+            raise
+        done[rows] = True
+        if self.session is not None:
+            self.session.measured = True

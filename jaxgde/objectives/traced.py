@@ -24,7 +24,7 @@ from jaxgde.runtime.xla_options import Effort
 
 #: A cheap function, of fewer numbers than `_CHEAP`, is given at least so many points at once.
 FEW_POINTS, _CHEAP = 64, 1e5
-_MOST_JACOBIAN_DIM = 1000
+MOST_JACOBIAN_DIM = 1000
 _OPAQUE = CALLBACKS | {"custom_vjp_call"}  # which cannot be differentiated forwards
 _At = tuple[Numbers, Numbers | None]  # points and their keys
 _Call = Callable[[Function, list[Numbers], Array, Array | None], PyTree]
@@ -62,7 +62,7 @@ class TracedFunction(Node):
 
     def with_jacobian(self, function: Function) -> "TracedFunction":
         """Add its Jacobian, if it has one that is not too large."""
-        if function.layout.dim <= _MOST_JACOBIAN_DIM and not self.survey.primitives & _OPAQUE:
+        if function.layout.dim <= MOST_JACOBIAN_DIM and not self.survey.primitives & _OPAQUE:
             with contextlib.suppress(NotImplementedError, TypeError, ValueError):
                 return self.replace(derivative=self.derivative or _trace(function, _jacobian))
         return self

@@ -52,7 +52,7 @@ class Verifier:
     def confirms(self, rows: np.ndarray, scores: np.ndarray) -> bool:
         """Tell whether some members' scores are right, as far as they tell values and violations."""
         search = self._search
-        value, violation, _ = search.signed(search.ranking.decode(cast(Array, scores)))
+        value, violation = search.signed(search.ranking.decode(cast(Array, scores)))[:2]
         if violation is not None:  # a ranking may count a small one as none
             violation = np.where(violation > 0, violation, np.inf)
         return self.agrees(search.space.points(rows), Measurement(value, violation))

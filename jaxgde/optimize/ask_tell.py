@@ -1,6 +1,7 @@
 """`Algorithm.init`, `ask` and `tell`: the step of a search, with the caller as its objective."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxgde.core.objective import Measurement
 from jaxgde.core.search import Run, Search
 from jaxgde.core.space import Bounds, Space, make_space
 from jaxgde.core.space.sampling import STARTS
+from jaxgde.core.space.variables import Options
 from jaxgde.core.state import Budget, State, make_budget, run_key, seed_words
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Limit, Numbers, Precision, PyTree, Seed
@@ -47,12 +49,22 @@ def init(
     return _begin(algorithm, seed_words(seed), space, budget, rows, start)
 
 
-def ask(state: AskingState) -> PyTree:
+def ask(state: AskingState, options: bool | None) -> PyTree:
     """See `Algorithm.ask`."""
-    points = _points(state)
-    if state.live is not None and not is_traced(points):
+    points, layout = _points(state), state.space.layout
+    if is_traced(points):
+        if options:
+            raise TypeError("ask(options=True) cannot be traced. Use the indices, with lax.switch.")
+        return layout.unravel(points)
+    if state.live is not None:
         points = jnp.asarray(np.asarray(points)[: int(state.live)])
-    return state.space.layout.unravel(points)
+    if options is None and any(isinstance(c, Options) and not c.numeric for c in layout.codings):
+        warnings.warn(
+            "ask gives the index of each option of a Choice that is not all numbers. Call "
+            "ask(state, options=True) for the options themselves, or options=False for the indices.",
+            stacklevel=3,
+        )
+    return layout.unravel(np.asarray(points) if options else points)
 
 
 def tell(algorithm: Algorithm, state: AskingState, fitness: ArrayLike) -> State:

@@ -1,5 +1,6 @@
 """What follows a search, within its budget: a polish or a race, the verification, and the `aux`."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -21,6 +22,7 @@ from jaxgde.runtime.mapping import map_runs
 from jaxgde.runtime.programs import warn_of_compiler
 
 _MOST_FOR_POLISH, _MOST_FOR_RACE = 1000, 2000
+_TIME_SHARE = 0.1
 
 
 def reserve(search: Search[Objective], polishes: bool) -> tuple[Search[Objective], Numbers]:
@@ -64,15 +66,33 @@ class FinalStage(Node):
         """End one run, inside a program."""
         return result if self.refine is None else self.refine(self.search, result, self.allowance)
 
-    def of_runs(self, result: Result, verifier: Verifier | None, memory: int = 0) -> Result:
-        """End all runs, from Python."""
+    @property
+    def time_share(self) -> float:
+        """The share of a time limit that it takes. Compiled code needs next to none."""
+        return _TIME_SHARE if self.refine and self.search.objective.on_host else 0
+
+    def of_runs(
+        self,
+        result: Result,
+        verifier: Verifier | None,
+        memory: int = 0,
+        seconds: float | None = None,
+    ) -> Result:
+        """End all runs, from Python. `seconds` is the time limit of the whole search."""
+        deadline = math.inf
+        if (session := self.search.objective.session) is not None:
+            deadline, session.deadline = (
+                session.deadline + (seconds or 0) * self.time_share,
+                math.inf,
+            )
         if verifier is not None:
             result = verifier.verified(result)
         if self.refine is None:
             return result
         if self.search.objective.on_host:
-            on_host = race.settle_on_host if self.search.objective.noisy else polish_on_host
-            return on_host(self.search, result, self.allowance)
+            if self.search.objective.noisy:
+                return race.settle_on_host(self.search, result, self.allowance)
+            return polish_on_host(self.search, result, self.allowance, deadline)
         refined = self._compiled(result, memory, "full")
         if verifier is None or not verifier.wrong_runs(refined)[0].any():
             return refined

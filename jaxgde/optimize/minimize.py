@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxgde.core import checks
+from jaxgde.core import checks, cut_short
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.loop import SCAN
 from jaxgde.core.result import Result
@@ -101,8 +101,8 @@ def minimize(
         callback_every: The generations between two calls of the callback.
 
     Returns:
-        A `Result` of NumPy arrays. After Ctrl-C, the `KeyboardInterrupt` holds the result so far
-        as `result`, which is None if nothing was evaluated.
+        A `Result` of NumPy arrays. Any exception during the search, such as Ctrl-C, holds the
+        result so far as `result`, which is None if nothing was evaluated.
     """
     if is_traced((bounds, algorithm, seed, args, x0, target, tol, generations, max_evals)):
         raise TypeError(_NOT_TRACEABLE)
@@ -151,7 +151,7 @@ def run_search(
     search, allowance = reserve(keeping_members(search, count), polish)
     if is_traced(ready := traced(search)):
         raise TypeError(_NOT_TRACEABLE)
-    final, verifier = FinalStage.of(search, ready, allowance, polish), Verifier.of(search, ready)
+    store = None if checkpoint is None else Checkpoint(checkpoint, search, ready, count)
     generation, result = search.steps_per_generation, None
 
     def present(result: Result) -> Result:
@@ -162,22 +162,35 @@ def run_search(
         so_far = driver.collect()[0]
         if callback is None or np.max(so_far.nit) + 1 < step // generation:
             return False  # every run had stopped before this call was due
+        if objective.session is not None:
+            objective.session.edition += 1
         try:
             return bool(np.all(callback(present(so_far))))  # type: ignore[call-overload]
         except StopIteration:
             return True
 
-    with progress_bar(progress, count) as report:
+    with progress_bar(progress, count) as report, ready.objective.in_session() as objective:
+        ready = ready.replace(objective=objective)
+        final, verifier = (
+            FinalStage.of(search, ready, allowance, polish),
+            Verifier.of(search, ready),
+        )
         pause, watch = (SCAN, None) if callback is None else (every * generation, asks_to_stop)
         stops = () if watch is None else itertools.count(generation + pause, pause)
         task = Task(placed(ready, count), range(count), verifier)
         driver = Driver([task], report=report, pause=pause)
-        store = None if checkpoint is None else Checkpoint(checkpoint, search, ready, count)
+        seconds = max_seconds and max_seconds * (1 - final.time_share)
         try:
             with contextlib.nullcontext() if store is None else store.keeping(driver) as save:
-                result = drive(driver, stops=stops, watch=watch, save=save, seconds=max_seconds)[0]
-            return present(final.with_aux(final.of_runs(result, verifier)))
-        except KeyboardInterrupt as interrupt:
-            result = result or interrupted(driver)
-            vars(interrupt)["result"] = result and present(result)
+                result = drive(driver, stops=stops, watch=watch, save=save, seconds=seconds)[0]
+                if save is not None and driver.between_steps:
+                    save(driver.snapshot())
+                result = final.of_runs(result, verifier, seconds=max_seconds)
+                return present(final.with_aux(result))
+        except BaseException as error:
+            with contextlib.suppress(Exception):  # which would hide the first one
+                finished = cut_short.detach(error)
+                result = finished if isinstance(finished, Result) else result or interrupted(driver)
+            if isinstance(vars(error).get("result"), Result | None):
+                vars(error)["result"] = result and present(result)
             raise

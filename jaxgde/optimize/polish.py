@@ -1,6 +1,7 @@
 """Local refinement of a search's result, which never makes it worse."""
 
 import contextlib
+import time
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgde.core import cut_short
 from jaxgde.core.objective import Measurement, Request
 from jaxgde.core.result import Result, Status
 from jaxgde.core.search import Search
@@ -65,28 +67,53 @@ def polish(search: Search[Objective], result: Result, allowance: Numbers) -> Res
     return choose(allowance > 0, polished, result)
 
 
-def polish_on_host(search: Search[Objective], results: Result, allowance: Numbers) -> Result:
-    """Refine each run by SciPy's L-BFGS-B, or with constraints its SLSQP, on finite differences."""
+def polish_on_host(
+    search: Search[Objective], results: Result, allowance: Numbers, deadline: float
+) -> Result:
+    """Refine each run by SciPy's L-BFGS-B, or with constraints its SLSQP, on finite differences.
+
+    The runs share the time up to the `deadline`. An exception carries the results so far.
+    """
     runs = [jax.tree.map(lambda leaf, k=k: leaf[k], results) for k in range(len(results.fun))]
-    polished = [_by_scipy(search, run, int(allowance)) for run in runs]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *polished)
+
+    def joined() -> Result:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+
+    try:
+        for place, run in enumerate(runs):
+            seen: list[tuple[float, np.ndarray]] = []
+            until = (now := time.time()) + (deadline - now) / (len(runs) - place)
+            try:
+                _by_scipy(search, run, int(allowance), until, seen)
+            finally:
+                score, x = min(seen, key=lambda pair: pair[0], default=(np.inf, run.x))
+                runs[place] = _improved(search, run, x, np.asarray(score, x.dtype), len(seen))
+    except BaseException as error:
+        cut_short.attach(error, joined())
+        raise
+    return joined()
 
 
-def _by_scipy(search: Search[Objective], result: Result, allowance: int) -> Result:
+def _by_scipy(
+    search: Search[Objective],
+    result: Result,
+    allowance: int,
+    deadline: float,
+    seen: list[tuple[float, np.ndarray]],
+) -> None:
+    """Descend from one run's point, and add each score and point to `seen`."""
     from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
     space, objective = search.space, search.objective
     lower, upper = space.lower[: space.dim], space.upper[: space.dim]
     free = space.continuous
-    seen: list[tuple[float, np.ndarray]] = []
-
     step = float(np.finfo(lower.dtype).eps) ** 0.5  # SciPy's own would vanish in float32
 
     class Spent(Exception):
         pass
 
     def point(values: np.ndarray) -> np.ndarray:
-        if len(seen) >= allowance or not np.isfinite(values).all():
+        if len(seen) >= allowance or time.time() > deadline or not np.isfinite(values).all():
             raise Spent
         x = result.x.copy()
         x[free] = np.clip(values, lower[free], upper[free])
@@ -121,8 +148,6 @@ def _by_scipy(search: Search[Objective], result: Result, allowance: int) -> Resu
         with contextlib.suppress(Spent), np.errstate(all="ignore"):
             start = result.x[free].astype(float)
             minimize(loss, start, jac="2-point", bounds=bounds, **options)
-    score, x = min(seen, key=lambda pair: pair[0], default=(np.inf, result.x))
-    return _improved(search, result, x, np.asarray(score, x.dtype), len(seen))
 
 
 def _improved(

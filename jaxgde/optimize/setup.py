@@ -26,9 +26,11 @@ from jaxgde.objectives.errors import check_key_argument
 from jaxgde.objectives.function import Function
 from jaxgde.objectives.host import HostFunction, HostObjective
 from jaxgde.objectives.objective import Objective
+from jaxgde.objectives.traced import MOST_JACOBIAN_DIM
 from jaxgde.problems.problem import Problem
 from jaxgde.ranking.constrained import Constrained
 from jaxgde.ranking.equalities import Equalities
+from jaxgde.ranking.host_equalities import HostEqualities
 from jaxgde.ranking.noisy import Noisy
 from jaxgde.ranking.plain import Plain
 from jaxgde.runtime.costs import is_cheaper_apart
@@ -133,14 +135,18 @@ def traced(search: Search[Objective]) -> Search[Objective]:
     Only now is it known whether equality constraints have the derivatives that `Equalities` needs.
     """
     objective = search.objective.traced()
+    limits, kind = objective.constraints, Constrained
+    if limits.differentiable:
+        kind = Equalities
+    elif limits.has_equality and objective.on_host and search.space.dim <= MOST_JACOBIAN_DIM:
+        objective, kind = objective.replace(repairs_in=search.space), HostEqualities
 
     def refined(ranking: Ranking) -> Ranking:
         if isinstance(ranking, Noisy):
             return ranking.replace(draws=refined(ranking.draws))
-        return Equalities(sign=ranking.sign) if type(ranking) is Constrained else ranking
+        return kind(sign=ranking.sign) if type(ranking) is Constrained else ranking
 
-    ranking = refined(search.ranking) if objective.constraints.differentiable else search.ranking
-    return search.replace(objective=objective, ranking=ranking)
+    return search.replace(objective=objective, ranking=refined(search.ranking))
 
 
 def placed(ready: Search[Objective], runs: int, problems: int = 1) -> Search[Objective]:

@@ -13,7 +13,7 @@ from jaxgde.core.ranking import Ranking, Select
 from jaxgde.core.search import Search
 from jaxgde.core.state import State
 from jaxgde.core.tree import choose
-from jaxgde.core.types import Limit, PyTree
+from jaxgde.core.types import Limit, Numbers, PyTree
 from jaxgde_kernels.ranking import argmin
 
 
@@ -82,5 +82,10 @@ def feasibility_score(values: Array, violations: Array) -> Array:
     return jnp.where(violations == 0, feasible, jnp.nan_to_num(infeasible, nan=jnp.inf))
 
 
-def _quarter(values: Array) -> int:
+def worst_feasible_score(dtype: np.dtype) -> float:
+    """Return the score above which points are infeasible."""
+    return 4.0 ** _quarter(np.empty(0, dtype))
+
+
+def _quarter(values: Numbers) -> int:
     return np.finfo(values.dtype).maxexp // 4

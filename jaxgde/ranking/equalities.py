@@ -1,5 +1,7 @@
 """Equality constraints, on which no random search lands (Takahama and Sakai 2006)."""
 
+import functools
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -15,7 +17,7 @@ from jaxgde.core.tree import choose
 from jaxgde.core.types import PyTree
 from jaxgde.operators.projection import projected
 from jaxgde.ranking.constrained import Constrained, Record, feasibility_score
-from jaxgde.ranking.rescoring import rescored
+from jaxgde.ranking.rescoring import Rescore, rescored
 from jaxgde_kernels.fusion import branch, once
 from jaxgde_kernels.ranking import argmin, lowest
 
@@ -40,7 +42,7 @@ class Equalities(Constrained):
     def trials(self, search: Search, state: State, trials: Array) -> Array:
         space, dim = state.space, state.space.dim
         count = -(-len(trials) // REPAIR_ONE_IN)
-        turn = (state.step + state.generation * state.one_by_one) % REPAIR_ONE_IN
+        turn = repair_turn(state)
         rows = jnp.minimum(turn + REPAIR_ONE_IN * lax.iota(np.int32, count), len(trials) - 1)
         linearised = search.objective.constraints.linearised
         moved = jax.vmap(lambda x: projected(linearised, x, space))(space.points(trials[rows]))
@@ -56,20 +58,14 @@ class Equalities(Constrained):
         measured: Measurement,
         select: Select,
     ) -> tuple[State, Record]:
-        values, violations, _ = measured
+        values, violations = measured[:2]
         assert violations is not None
         in_use = lax.iota(np.int32, len(trials)) < state.trial_count
         record = record._replace(violations=record.violations + _logs(state, violations, in_use))
         allowed = (violations <= _level(state, record)) & jnp.isfinite(values)
         new = select(state, feasibility_score(values, jnp.where(allowed, 0, violations)))
-
-        def rescore(rows: Array, scores: Array) -> Array:
-            violations = search.objective.constraints.violation(new.space.points(rows))
-            fallen = (violations > _level(new, record)) & jnp.isfinite(scores)
-            return jnp.where(fallen, feasibility_score(scores, violations), scores)
-
-        strict = self.may_converge(state, record)
-        later = branch(~strict, lambda: rescored(search.algorithm, new, rescore), lambda: new)
+        tighten = functools.partial(self.tightened, search, new, record, trials, violations)
+        later, record = branch(~self.may_converge(state, record), tighten, lambda: (new, record))
         scores = self.scores(measured)
         score, index = lowest(jnp.where(jnp.isfinite(scores) & in_use, scores, jnp.inf))
         found = score, *jax.tree.map(lambda each: each[index], (trials, measured))
@@ -78,10 +74,36 @@ class Equalities(Constrained):
         later = later.replace(best_row=row, best_fitness=score, leader=argmin(later.fitness))
         return later, record._replace(best=best)
 
+    def tightened(
+        self, search: Search, state: State, record: PyTree, trials: Array, violations: Array
+    ) -> tuple[State, PyTree]:
+        """Judge the members by the level that holds after a step with these trials."""
+
+        def of_rows(rows: Array) -> Array:
+            return search.objective.constraints.violation(state.space.points(rows))
+
+        return rescored(search.algorithm, state, judged_again(state, record, of_rows)), record
+
     def may_converge(self, state: State, record: PyTree) -> Array:
         # Members that step one by one are judged in their turn, up to a generation later.
         lag = jnp.minimum(state.age, state.steps_per_generation - 1)
         return ~(_level(state.replace(step=state.step - lag), record) > 0)
+
+
+def judged_again(state: State, record: Record, of_rows: Callable[[Array], Array]) -> Rescore:
+    """Return what scores rows anew, given a function that knows their violations."""
+
+    def rescore(rows: Array, scores: Array) -> Array:
+        violations = of_rows(rows)
+        fallen = (violations > _level(state, record)) & jnp.isfinite(scores)
+        return jnp.where(fallen, feasibility_score(scores, violations), scores)
+
+    return rescore
+
+
+def repair_turn(state: State) -> Array:
+    """Return the first of the trials that this step repairs."""
+    return (state.step + state.generation * state.one_by_one) % REPAIR_ONE_IN
 
 
 def _level(state: State, record: Record) -> Array:

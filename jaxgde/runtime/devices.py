@@ -7,7 +7,7 @@ import os
 import queue
 import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -33,11 +33,11 @@ _MEMORY_SHARE = 0.6
 _CPU_STEP_NUMBERS = 512
 # A batch takes twice as long to compile, which this many runs to a core would not repay.
 _FEW_RUNS = 4
-# Every setting that `with jax.some_setting(value)` changes for one thread only.
-_SETTINGS = [
-    *(each for each in vars(jax).values() if isinstance(each, type(jax.default_matmul_precision))),
-    accelerator_path,
-]
+#: Every setting that `with jax.some_setting(value)` changes for one thread only, by name.
+SETTINGS = {
+    **{k: v for k, v in vars(jax).items() if isinstance(v, type(jax.default_matmul_precision))},
+    "accelerator_path": accelerator_path,
+}
 
 
 def cores() -> int:
@@ -158,18 +158,25 @@ def meshes_explained() -> Iterator[None]:
 
 def settings() -> tuple[object, ...]:
     """Return the values of JAX's settings in this thread."""
-    return tuple(each.value for each in _SETTINGS)
+    return tuple(each.value for each in SETTINGS.values())
+
+
+@contextlib.contextmanager
+def settings_entered(wanted: Mapping[str, object]) -> Iterator[None]:
+    """Give some of JAX's settings these values in this thread, for a while."""
+    with contextlib.ExitStack() as stack:
+        for name, value in wanted.items():
+            if name in SETTINGS and SETTINGS[name].value != value:
+                stack.enter_context(SETTINGS[name](value))
+        yield
 
 
 def inheriting(function: Callable[P, R]) -> Callable[P, R]:
     """Make a function run under this thread's JAX settings, whichever thread calls it."""
-    wanted = settings()
+    wanted = dict(zip(SETTINGS, settings(), strict=True))
 
     def call(*arguments: P.args, **options: P.kwargs) -> R:
-        with contextlib.ExitStack() as stack:
-            for setting, value in zip(_SETTINGS, wanted, strict=True):
-                if setting.value != value:
-                    stack.enter_context(setting(value))
+        with settings_entered(wanted):
             return function(*arguments, **options)
 
     return call

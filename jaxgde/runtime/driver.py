@@ -1,5 +1,6 @@
 """Runs in batches, advanced in compiled chunks with Python in control between them."""
 
+import dataclasses
 import math
 import operator
 import threading
@@ -111,11 +112,16 @@ class Driver:
 
     @property
     def has_results(self) -> bool:
-        """Whether any run has made a step, and all can be collected."""
+        """Whether any run has measured a point, and all can be collected."""
         arrays = jax.tree.leaves([batch.lanes for batch in self._batches])
         if any(isinstance(each, jax.Array) and each.is_deleted() for each in arrays):
             return False
-        return any(b.outcome or (b.progress and np.any(b.progress.step > 0)) for b in self._batches)
+        return any(batch.has_begun for batch in self._batches)
+
+    @property
+    def between_steps(self) -> bool:
+        """Whether no step was cut short."""
+        return all(batch.cut is None for batch in self._batches)
 
     def collect(self) -> Outcome:
         """Return the results so far, and the rest of the runs' log."""
@@ -235,7 +241,8 @@ class Driver:
         return self._stepper(batch, device).begin(*self._lanes(batch, self._numbers))
 
     def _finish(self, batch: Batch, device: Device) -> Outcome:
-        return self._stepper(batch, device).finish(self._started(batch, device))
+        started = dataclasses.replace(batch, lanes=self._started(batch, device))
+        return self._stepper(batch, device).outcome(started)
 
     def _lanes(self, batch: Batch, rows: PyTree) -> Lanes:
         index = batch.padded(batch.rows)

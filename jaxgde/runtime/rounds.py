@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from jaxgde.core.cut_short import TimeIsUp
 from jaxgde.core.result import Result, Status
 from jaxgde.core.search import Run
 from jaxgde.runtime.driver import FOREVER, Driver
@@ -40,15 +41,21 @@ def drive(
     stops, stop = (each for each in stops if each > driver.restored_step), 0
     in_step = save_seconds is None and (save is not None or seconds is not None)
     length, going, reason, deadline = 1, True, Status.CALLBACK, math.inf
+    session = driver.search.objective.session
     if seconds is not None:
         driver.warm_up()
         deadline = time.perf_counter() + seconds
+        if session is not None:
+            session.deadline = time.time() + seconds
     while going:
         stop = stop if stop > step else min(next(stops, FOREVER), FOREVER)
         started, until = time.perf_counter(), min(stop, step + length) if in_step else stop
-        # Every run gets its first population, however short the time.
+        # However short the time, only host code stops within the first population.
         allowed = deadline - started if step >= first else math.inf
-        going = driver.advance(until, allowed if save_seconds is None else save_seconds)
+        try:
+            going = driver.advance(until, allowed if save_seconds is None else save_seconds)
+        except TimeIsUp:
+            return _stopped(driver, Status.TIME)
         left = deadline - time.perf_counter()
         speed = min(_ROUND_SECONDS, left / 2) / (time.perf_counter() - started)
         length = max(1, int(min((until - step) * speed, 16 * length)))
@@ -63,7 +70,7 @@ def drive(
 
 
 def interrupted(driver: Driver) -> Result | None:
-    """Return the result so far, if any run has made a step and none was cut off within one."""
+    """Return the result so far, if any point was measured and no run was lost within a program."""
     return _stopped(driver, Status.INTERRUPTED)[0] if driver.has_results else None
 
 

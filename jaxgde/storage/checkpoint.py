@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,14 +13,14 @@ import numpy as np
 from jaxgde._compat import stored_work
 from jaxgde.core.search import Run, Search
 from jaxgde.core.state import Budget
+from jaxgde.objectives.session import Journal
 from jaxgde.output import files
 from jaxgde.runtime.driver import Driver
 from jaxgde.storage import larger_budget
 from jaxgde.storage.identity import differences, settings
+from jaxgde.storage.saver import Saver, journal_of
 
 FORMAT_VERSION = 3
-# Saving may take up to this share of the time.
-_SAVING_SHARE = 0.05
 _REMEDY = "Use another checkpoint path, or delete this one to start again."
 
 
@@ -38,30 +37,21 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def keeping(self, driver: Driver) -> Iterator[Callable[[Run], None]]:
-        """Give a driver the stored runs, yield a function that saves now and then, and save last."""
+        """Give a driver the stored runs, and yield a function that saves now and then.
+
+        The evaluations of host code are saved too as they come, until the block ends.
+        """
+        journal = journal_of(driver.search)
         if self.path.exists():
-            driver.restore(self._restored(driver.snapshot()))
-        unsaved, due = None, 0.0
+            driver.restore(self._restored(driver.snapshot(), journal))
+        with Saver(self._save, journal, driver) as saver:
+            yield saver.offer
 
-        def offer(runs: Run) -> None:
-            nonlocal unsaved, due
-            unsaved = runs
-            if (started := time.perf_counter()) >= due:
-                self._save(runs)
-                unsaved, due = None, started + (time.perf_counter() - started) / _SAVING_SHARE
-
-        try:
-            yield offer
-            unsaved = driver.snapshot()
-        finally:
-            if unsaved is not None:
-                self._save(unsaved)
-
-    def _save(self, runs: Run) -> None:
-        arrays = by_path(runs) | {"settings": json.dumps(self.settings)}
+    def _save(self, runs: Run, journal: dict[str, np.ndarray]) -> None:
+        arrays = by_path(runs) | journal | {"settings": json.dumps(self.settings)}
         files.save_arrays(self.path, "checkpoint", FORMAT_VERSION, arrays)
 
-    def _restored(self, fresh: Run) -> Run:
+    def _restored(self, fresh: Run, journal: Journal | None) -> Run:
         """Return the stored runs, in the structure of `fresh`."""
         try:
             arrays = files.load_arrays(self.path, "checkpoint", FORMAT_VERSION)
@@ -78,6 +68,8 @@ class Checkpoint:
             changes = [*changes, obstacle] if obstacle else []
         if changes:
             raise ValueError(f"{self.path} holds another search: {'; '.join(changes)}. {_REMEDY}")
+        if journal is not None:
+            journal.load(arrays)
         runs = jax.tree.map_with_path(
             lambda at, leaf: np.asarray(arrays[jax.tree_util.keystr(at)], leaf.dtype), fresh
         )

@@ -106,7 +106,7 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
         described["noisy"], contents["noisy"] = True, {"always": {"keys": "fresh"}}
     described["objective"] = None
     if not objective.on_host:
-        value, violation, _ = ready.objective.measure(Request(points))
+        value, violation = ready.objective.measure(Request(points))[:2]
         violation = np.zeros_like(points[:, 0]) if violation is None else violation
         described["objective"] = stored_work.probe_digests(np.append(value, violation))
     built_in = all(is_built_in(each.callable) for each in objective.functions)

@@ -141,8 +141,10 @@ class Study:
             results = self.run(temporary.name, progress, executor)
             weakref.finalize(results, temporary.cleanup)
             return results
-        workers = None if executor is None else Workers(executor)
-        store = Store(out)
+        with contextlib.nullcontext() if executor is None else Workers(executor) as workers:
+            return self._run(Store(out), progress, workers)
+
+    def _run(self, store: Store, progress: bool | None, workers: Workers | None) -> Results:
         catalogue = Catalogue(store, self.runs)
         check_locks(store)
         total = len(self._cells) * self.runs

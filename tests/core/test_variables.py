@@ -58,7 +58,7 @@ def test_host_code_gets_values_that_are_spread_as_asked():
 def test_the_middle_option_is_no_likelier_after_a_mutation():
     algorithm = jaxgde.DE(pop_size=3000)
     state = algorithm.init(0, [Choice(list("abcde"))])
-    trials = algorithm.ask(algorithm.tell(state, np.zeros(3000)))[0]
+    trials = algorithm.ask(algorithm.tell(state, np.zeros(3000)), options=False)[0]
     assert stats.chisquare(np.bincount(trials)).pvalue > 1e-3
 
 
@@ -111,3 +111,31 @@ def test_a_plan_names_variables_and_keeps_other_options_apart(tmp_path):
 def test_bad_variables_name_the_remedy(make, remedy):
     with pytest.raises((TypeError, ValueError), match=remedy):
         make()
+
+
+@pytest.mark.parametrize(
+    "given",
+    [[False, True], [10, 50, 200], ["relu", "tanh"], [None, 5], (1e-4, 1, "log"), range(3), {1, 2}],
+)
+def test_a_bare_list_of_options_is_refused(given):
+    with pytest.raises(TypeError, match=r"bounds\['b'\].*jaxgde.Choice"):
+        jaxgde.DE().init(0, {"a": (0, 1), "b": given})
+
+
+def test_pairs_constants_and_lists_of_variables_are_still_taken():
+    space = {"a": [0, 1], "b": (3, 3, 3), "c": [jaxgde.Real(0, 1)] * 3, "d": [(0, 1), (0, 1)]}
+    state = jaxgde.DE().init(0, space)
+    assert state.space.dim == 6 and state.best_x["b"] == (3, 3, 3)
+    with pytest.raises(TypeError, match="variable of its own"):
+        jaxgde.Choice([None, {"depth": jaxgde.Integer(1, 5)}])
+
+
+def test_ask_gives_plain_python_the_options():
+    algorithm = jaxgde.DE(pop_size=20)
+    state = algorithm.init(0, {"depth": jaxgde.Choice([None, 5, 10])})
+    with pytest.warns(UserWarning, match="options=True"):
+        indices = algorithm.ask(state)["depth"]
+    options = algorithm.ask(state, options=True)["depth"]
+    assert list(options) == [[None, 5, 10][k] for k in indices]
+    np.testing.assert_array_equal(algorithm.ask(state, options=False)["depth"], indices)
+    assert algorithm.tell(state, [-(each or 0) for each in options]).best_x == {"depth": 10}

@@ -112,6 +112,11 @@ class Space(Node):
             rows = xp.where(self.integer[None], whole, rows)
         return rows[:, : self.dim]
 
+    def moved(self, rows: Array, points: Array) -> Array:
+        """Give rows the continuous variables of some points."""
+        kept = rows[:, : self.dim]
+        return rows.at[:, : self.dim].set(jnp.where(self.continuous[None], points, kept))
+
     def rows(self, x0: PyTree) -> Numbers:
         """Check one starting point, or a stack of them, and return padded rows."""
         points = self.layout.ravel("x0", x0, stacked=True).reshape(-1, self.dim)
@@ -207,6 +212,15 @@ def _of_variables(tree: PyTree) -> Box:
     def is_pair(node: PyTree) -> bool:
         return type(node) in (tuple, list) and len(node) == 2 and all(map(is_numeric, node))
 
+    for path, node in jax.tree.leaves_with_path(
+        tree, lambda n: is_pair(n) or _looks_like_variable(n)
+    ):
+        if _looks_like_variable(node):
+            raise TypeError(
+                f"bounds{jax.tree_util.keystr(path)} is {node!r:.200}, which is no (low, high) pair. "
+                "Write jaxgde.Choice([...]) for options, or jaxgde.Real or jaxgde.Integer for a "
+                "range. Give a constant as a tuple or an array, or in args."
+            )
     leaves, treedef = jax.tree.flatten(tree, is_leaf=is_pair)
     leaves = [Real(*leaf) if is_pair(leaf) else leaf for leaf in leaves]
     ranges = [leaf.range() if isinstance(leaf, Variable) else None for leaf in leaves]
@@ -220,6 +234,20 @@ def _of_variables(tree: PyTree) -> Box:
         jax.tree.unflatten(treedef, [r and r[k] for r in ranges]) for k in range(3)
     )
     return Box(lower, upper, rounded if any(r and r.rounded for r in ranges) else None, layout)
+
+
+def _looks_like_variable(node: PyTree) -> bool:
+    """Tell whether something is another library's way to write a variable, and would be misread."""
+    if isinstance(node, range | set | frozenset) or hasattr(node, "rvs"):
+        return True
+    if type(node) not in (tuple, list) or len(node) < 2:
+        return False
+    if any(isinstance(each, Variable | list | tuple | Mapping) or np.ndim(each) for each in node):
+        return False
+    if len(node) == 2 and all(map(is_numeric, node)):
+        return any(isinstance(each, bool | np.bool_) for each in node)
+    with_prior = len(node) == 3 and all(map(is_numeric, node[:2])) and isinstance(node[2], str)
+    return type(node) is list or with_prior
 
 
 def _inset(lower: Numbers, upper: Numbers, dtype: np.dtype) -> Numbers:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -186,6 +186,13 @@ class Choice:
         object.__setattr__(self, "options", tuple(given))
         if not self.options:
             raise ValueError("Choice([]) has nothing to choose from: give at least one option.")
+        for inner in _contents(self.options):
+            if isinstance(inner, Variable):
+                raise TypeError(
+                    f"A Choice has {inner!r} among its options, which would not be searched. Make "
+                    "it a variable of its own beside the Choice, and let the function ignore it "
+                    "where it does not apply."
+                )
 
     def range(self) -> Range:
         """Return its coordinates' bounds."""
@@ -194,6 +201,14 @@ class Choice:
 
 
 Variable = Real | Integer | Choice
+
+
+def _contents(value: object) -> Iterator[object]:
+    if isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from _contents(each)
+    else:
+        yield value
 
 
 def _check_limits(variable: Real | Integer) -> None:

@@ -40,6 +40,7 @@ class _Objective(Node):
     apart: ClassVar[bool] = False
     on_host: ClassVar[bool] = False
     equations: ClassVar[int] = 0
+    session: ClassVar[None] = None
 
     @property
     def cost(self) -> float:

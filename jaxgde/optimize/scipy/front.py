@@ -116,8 +116,11 @@ def differential_evolution(
             search = search.replace(objective=objective)
         search = search.replace(tol=cast((atol, tol), _FLOAT), tol_rule=_agreed)
         pause = 1 if callback is not None or disp else SCAN
-        driver = Driver([Task(search, range(1), verifier)], pause=pause)
-        result = iterate(driver, verifier, host, limits, callback, disp, tol)
+        with search.objective.in_session() as objective:
+            task = Task(search.replace(objective=objective), range(1), verifier)
+            result = iterate(
+                Driver([task], pause=pause), verifier, host, limits, callback, disp, tol
+            )
         if polish and (integrality is None or not np.all(integrality)):
             refine(result, space, host, args, limits, polish)
         result.success = result.message == "Optimization terminated successfully."

@@ -53,6 +53,8 @@ def iterate(
             spread = np.std(energies) / (np.abs(np.mean(energies)) + _EPSILON)
         convergence = tol / (np.nan_to_num(spread, nan=np.inf) + _EPSILON)
         stopped = callback is not None and _asks_to_stop(callback, result, convergence)
+        if callback is not None and (session := driver.search.objective.session):
+            session.edition += 1
         return stopped
 
     steps = driver.search.steps_per_generation

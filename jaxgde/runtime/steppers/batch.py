@@ -1,10 +1,11 @@
 """The runs that one call of a program advances."""
 
 import dataclasses
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxgde.core.objective import Measurement
 from jaxgde.core.result import Result
 from jaxgde.core.types import Numbers
 from jaxgde.runtime.devices import Device
@@ -12,6 +13,13 @@ from jaxgde.runtime.steppers.entry_points import Lanes, Progress
 
 #: Results, and the rest of the runs' log.
 Outcome: TypeAlias = tuple[Result, dict[str, Numbers | None]]
+
+
+class Cut(NamedTuple):
+    """A step that was cut short: what each stage was told of it, and each lane's measured points."""
+
+    answers: dict[int, Measurement]
+    measured: np.ndarray
 
 
 @dataclasses.dataclass(eq=False)
@@ -32,6 +40,13 @@ class Batch:
     device: Device = None
     outcome: Outcome | None = None
     seconds: float = 0.0
+    cut: Cut | None = None
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether any of its runs has measured a point."""
+        stepped = self.progress is not None and np.any(self.progress.step > 0)
+        return bool(self.outcome or stepped or (self.cut and self.cut.measured.any()))
 
     def padded(self, per_run: np.ndarray) -> np.ndarray:
         """Give each lane its entry of an array that has one for each of `rows`."""

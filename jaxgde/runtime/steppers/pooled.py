@@ -1,19 +1,22 @@
 """Steps on a CPU around an objective that is apart, which gets the live rows of all runs at once."""
 
+import contextlib
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 
 import jax
 import numpy as np
 
+from jaxgde.core import cut_short
 from jaxgde.core.objective import Measurement, Request
+from jaxgde.core.result import Status
 from jaxgde.core.types import PyTree
 from jaxgde.runtime import compiling, devices
 from jaxgde.runtime.programs import Program, program
 from jaxgde.runtime.steppers import in_turn
-from jaxgde.runtime.steppers.batch import Batch
+from jaxgde.runtime.steppers.batch import Batch, Cut, Outcome
 from jaxgde.runtime.steppers.entry_points import Lanes, Progress
 from jaxgde.runtime.steppers.in_turn import Packed, Packing
 from jaxgde.runtime.steppers.stepper import CHUNK_SECONDS
@@ -41,37 +44,74 @@ class PooledStepper(ApartStepper):
     """Every run steps in its own stage, and one that has finished costs nothing."""
 
     def advance(self, batch: Batch, until: int) -> None:
+        started, waited, batch.cut = time.perf_counter(), compiling.waited(), None
+        try:
+            with self._pooled(batch) as pool:
+                while batch.waits(until) and time.perf_counter() < started + CHUNK_SECONDS:
+                    members = self._asked(pool, waiting := batch.waiting(until))
+                    self._tell(pool, members, self._measured(pool, members, batch), waiting)
+                    batch.progress = pool.progress
+        finally:
+            batch.seconds += time.perf_counter() - started - (compiling.waited() - waited)
+
+    def outcome(self, batch: Batch) -> Outcome:
+        """Count the measured points of a step that was cut short, on a copy of the runs."""
+        if batch.cut is None or not batch.cut.measured.any():
+            return super().outcome(batch)
+        answers, measured = batch.cut
+        sizes, begun = np.ravel(batch.progress.size), measured > 0
+        copy = dataclasses.replace(batch, lanes=jax.tree.map(np.array, batch.lanes), cut=None)
+        with self._pooled(copy) as pool:
+            members = self._asked(pool, begun)
+            self._tell(pool, members, answers, np.zeros_like(begun))
+        result, log = super().outcome(copy)
+        trials = 1 if self.search.algorithm.loop_schedule().one_by_one else sizes
+        left = np.where(begun, trials - measured, 0).reshape(np.shape(result.nfev))
+        going = (left > 0) & (result.status != Status.TARGET)
+        return result.replace(
+            nfev=(result.nfev - left).astype(result.nfev.dtype),
+            nit=np.maximum(result.nit - (left > 0), 0),
+            status=np.where(going, np.int32(Status.RUNNING), result.status),
+            success=result.success & ~going,
+        ), log
+
+    @contextlib.contextmanager
+    def _pooled(self, batch: Batch) -> Iterator[_Pool]:
+        """Pack a batch's runs, and put them back afterwards."""
         progress = batch.progress._replace(spent=batch.progress.spent / in_turn.SPENT_UNIT)
         table = np.column_stack([*map(np.ravel, progress), np.zeros(self.lanes)]).astype(np.int32)
         lanes = jax.tree.map(lambda leaf: leaf if self.lanes > 1 else leaf[None], batch.lanes)
-        runs = self._packing.pack(lanes.content, self.lanes)
-        pool = _Pool(runs, table, np.full(self.lanes, -1))
-        started, waited = time.perf_counter(), compiling.waited()
+        pool = _Pool(self._packing.pack(lanes.content, self.lanes), table, np.full(self.lanes, -1))
         try:
-            while batch.waits(until) and time.perf_counter() < started + CHUNK_SECONDS:
-                self._step(pool, batch.waiting(until))
-                batch.progress = pool.progress
+            yield pool
         finally:
             with devices.interrupt_deferred():
                 small = jax.tree.map(np.array, pool.runs.small)
                 found = self._packing.unpack(pool.runs._replace(small=small)), pool.progress
                 found = jax.tree.map(lambda leaf: leaf if self.lanes > 1 else leaf[0], found)
                 batch.lanes, batch.progress = Lanes(None, found[0]), found[1]
-            batch.seconds += time.perf_counter() - started - (compiling.waited() - waited)
 
-    def _step(self, pool: _Pool, waiting: np.ndarray) -> None:
+    def _asked(self, pool: _Pool, waiting: np.ndarray) -> dict[int, np.ndarray]:
+        """See that the waiting lanes have their trials, and mark those of each stage."""
         stages = np.where(waiting, self._stages_of(pool.progress, waiting), -1)
         for number in np.unique(stages[waiting & (stages != pool.asked_in)]):
             self._call(pool, number, stages == number, None)
-        members = {number: stages == number for number in np.unique(stages[waiting])}
-        answers = self._measured(pool, members)
+        return {number: stages == number for number in np.unique(stages[waiting])}
+
+    def _tell(
+        self,
+        pool: _Pool,
+        members: dict[int, np.ndarray],
+        answers: dict[int, Measurement],
+        may_restart: np.ndarray,
+    ) -> None:
         if self._restart is not None:
             self._restart.wait()
         # A call uses up its runs, so Ctrl-C must wait until their successors are stored.
         with devices.interrupt_deferred():
             for number, own in members.items():
                 self._call(pool, number, own, answers[number])
-            if self._restart is not None and (due := waiting & (pool.table[:, -1] > 0)).any():
+            if self._restart is not None and (due := may_restart & (pool.table[:, -1] > 0)).any():
                 pool.runs, report = self._restart(self._outline.data, pool.runs, _listed(due))
                 pool.table[due], pool.asked_in[due] = np.asarray(report)[due], -1
 
@@ -88,7 +128,9 @@ class PooledStepper(ApartStepper):
             if told is not None:
                 pool.table[own] = np.asarray(report)[own]
 
-    def _measured(self, pool: _Pool, members: dict[int, np.ndarray]) -> dict[int, Measurement]:
+    def _measured(
+        self, pool: _Pool, members: dict[int, np.ndarray], batch: Batch
+    ) -> dict[int, Measurement]:
         """Measure the rows in use with one call, and return the answers for each stage."""
         size, parts, masks = pool.progress.size, [], {}
         for number, own in members.items():
@@ -97,12 +139,22 @@ class PooledStepper(ApartStepper):
             rows = np.flatnonzero(masks[number])
             parts.append(jax.tree.map(functools.partial(_rows_of, rows), request))
         pooled = jax.tree.map(lambda *each: np.concatenate(each), *parts) if parts[1:] else parts[0]
-        measured, answers, first = self._measure(pooled), {}, 0
-        for number, part in zip(members, parts, strict=True):
-            stretch = slice(first, first := first + len(part.points))
-            spread = functools.partial(_spread, masks[number], stretch)
-            answers[number] = jax.tree.map(spread, measured)
-        return answers
+        session, back = self.search.objective.session, None
+        if session is not None and session.deadline < np.inf and self.lanes > 1:
+            # The runs take turns, so that each has its share when the time is up.
+            order = np.concatenate([np.nonzero(each)[1] for each in masks.values()]).argsort(
+                stable=True
+            )
+            pooled, back = jax.tree.map(lambda rows: rows[order], pooled), order.argsort()
+        try:
+            return _by_stage(self._measure(pooled), masks, back)
+        except BaseException as error:
+            if (finished := cut_short.detach(error)) is not None:
+                counts = sum(
+                    each.sum(axis=1) for each in _by_stage(finished[1], masks, back).values()
+                )
+                batch.cut = Cut(_by_stage(finished[0], masks, back), np.asarray(counts))
+            raise
 
     def _compile(self) -> None:
         self._shapes: dict[int, tuple[Packing, Measurement]] = {}
@@ -169,7 +221,19 @@ def _rows_of(rows: np.ndarray, by_lane: np.ndarray) -> np.ndarray:
     return by_lane.reshape(-1, *by_lane.shape[2:]).take(rows, axis=0)
 
 
-def _spread(mask: np.ndarray, own: slice, pooled: np.ndarray) -> np.ndarray:
+def _by_stage(
+    pooled: PyTree, masks: dict[int, np.ndarray], back: np.ndarray | None
+) -> dict[int, PyTree]:
+    """Give pooled rows, which `back` puts in their first order, to the lanes that they came from."""
+    found, first = {}, 0
+    for number, mask in masks.items():
+        own = slice(first, first := first + int(np.count_nonzero(mask)))
+        spread = functools.partial(_spread, mask, own if back is None else back[own])
+        found[number] = jax.tree.map(spread, pooled)
+    return found
+
+
+def _spread(mask: np.ndarray, own: slice | np.ndarray, pooled: np.ndarray) -> np.ndarray:
     by_lane = np.zeros(mask.shape + pooled.shape[1:], pooled.dtype)
     by_lane[mask] = pooled[own]
     return by_lane

@@ -141,9 +141,9 @@ class Stepper:
         if scan > 1 and self._is_slow(seconds / max(1, -(-made // scan))):
             self.scan, self._chunks = 1, {}
 
-    def finish(self, lanes: Lanes) -> Outcome:
+    def outcome(self, batch: Batch) -> Outcome:
         """Return the results so far and the rest of the runs' log, in NumPy arrays."""
-        return jax.tree.map(np.asarray, self._finish(self._outline.data, lanes))
+        return jax.tree.map(np.asarray, self._finish(self._outline.data, batch.lanes))
 
     def wait(self) -> None:
         """Return when everything is compiled."""

@@ -24,6 +24,14 @@ def names(code: types.CodeType, *operations: str) -> list[str]:
 
 
 @functools.lru_cache(1024)
+def words(code: types.CodeType) -> frozenset[str]:
+    """Return every name and piece of text in it."""
+    operands = [each.argval for each in _all_instructions(code)]
+    parts = itertools.chain(operands, *(each for each in operands if isinstance(each, tuple)))
+    return frozenset(each for each in parts if isinstance(each, str))
+
+
+@functools.lru_cache(1024)
 def imports(code: types.CodeType) -> list[str]:
     """List the modules that its import statements name, with the dots of relative ones."""
     steps = [each for each in _all_instructions(code) if each.opname != "EXTENDED_ARG"]

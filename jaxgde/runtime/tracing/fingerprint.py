@@ -18,11 +18,10 @@ import types
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxgde.core.tree import Node
 from jaxgde.runtime.tracing import bytecode
+from jaxgde.runtime.tracing.loaded import is_a, is_key_array
 
 # Objects of these packages hold fitted data. Those of others, such as loggers, are only named.
 _DATA_PACKAGES = frozenset(["scipy", "sklearn", "flax", "equinox", "optax", "argparse", "types"])
@@ -59,9 +58,11 @@ class Fingerprint:
 
     def exact(self) -> str:
         """Return a hash of everything, to the last bit."""
-        arrays = [f"{a.dtype}{a.shape}".encode() + a.tobytes() for a in map(np.asarray, self.data)]
         rest = self.instructions(), self.words, self.indirect and self.indirect.exact()
-        return digest(b"".join([repr(rest).encode(), *arrays]))
+        hashed = hashlib.sha256(repr(rest).encode())
+        for array in map(np.asarray, self.data):
+            hashed.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+        return hashed.hexdigest()[:16]
 
 
 def digest(content: bytes) -> str:
@@ -75,13 +76,13 @@ def fingerprint(*things: object) -> Fingerprint:
     What the code itself writes to, such as a counter or a log, is no setting and is left out.
     """
     # The first pass learns what is written.
-    first = _Crawler(things, frozenset())
-    return _Crawler(things, frozenset(first.written)).found if first.written else first.found
+    first = Crawler(things)
+    return Crawler(things, frozenset(first.written)).found if first.written else first.found
 
 
 def reachable(*things: object) -> list[object]:
     """List the functions, containers, arrays and other objects that some code may read."""
-    return [thing for _, thing in _Crawler(things, frozenset()).seen.values()]
+    return [thing for _, thing in Crawler(things).seen.values()]
 
 
 def code_hash(algorithm: object) -> str:
@@ -90,15 +91,15 @@ def code_hash(algorithm: object) -> str:
     return fingerprint(*found).exact() if found else ""
 
 
-def own_code(node: object) -> list[object]:
+def own_code(node: Any) -> list[object]:
     """List the user's own classes in an algorithm and its parts, and the objects in their fields."""
-    if not isinstance(node, Node):
+    if not is_a(node, "jaxgde.core.tree", "Node"):
         return []
     held = [each for value in vars(node).values() for each in own_code(value)]
-    if _package(type(node)) == "jaxgde":
+    if package_of(type(node)) == "jaxgde":
         optimizer = getattr(node, "optimizer", "")
         return held if isinstance(optimizer, str) else [optimizer, *held]
-    fields = dataclasses.fields(node)  # type: ignore[arg-type]
+    fields = dataclasses.fields(node)
     fixed = [getattr(node, field.name) for field in fields if field.metadata.get("static")]
     return [
         type(node),
@@ -116,17 +117,24 @@ def own_modules() -> list[types.ModuleType]:
         and name == getattr(module, "__name__", None) != "__main__"
         and name not in _TOOLS | sys.stdlib_module_names
         and str(getattr(module, "__file__", "")).endswith(".py")
-        and not _is_installed(name)
+        and not is_installed(name)
     ]
 
 
-class _Crawler:
-    def __init__(self, roots: Iterable[object], ignored: frozenset[str]) -> None:
+class Crawler:
+    """A walk from some objects to all that they read, except the `ignored` names.
+
+    Attributes:
+        seen: By their ids, the objects that were met, each with its number.
+        written: The variables, and with a dot the attributes, that the code changes.
+    """
+
+    def __init__(self, roots: Iterable[object], ignored: frozenset[str] = frozenset()) -> None:
         self.found, self.ignored, self.written = Fingerprint(), ignored, set[str]()
         self.seen: dict[int, tuple[int, object]] = {}
         # The module that defines a root counts as the user's, even if it is installed.
         self._own = {
-            getattr(root, "__module__", None) for root in roots if _package(root) not in _TOOLS
+            getattr(root, "__module__", None) for root in roots if package_of(root) not in _TOOLS
         }
         self._indirect: list[object] = []
         for root in roots:
@@ -163,7 +171,7 @@ class _Crawler:
             yield from self._of_class(value)
         elif isinstance(value, types.ModuleType):
             yield value.__name__
-        elif isinstance(value, jax.core.Tracer):
+        elif is_a(value, "jax", "core.Tracer"):
             yield "traced"
         elif hasattr(type(value), "__array__"):
             yield from self._of_array(value)
@@ -185,16 +193,16 @@ class _Crawler:
             yield from self._of_object(value)
 
     def _of_function(self, function: types.FunctionType) -> Iterator[object]:
-        code, own = function.__code__, self._is_own(function)
+        code, own = function.__code__, self.is_own(function)
         if own:
             self.found.code.append(code)
             self.written |= bytecode.written(code)
             self._indirect += self._attributes(function)
-            for module in filter(self._is_own, _imported(function)):
+            for module in filter(self.is_own, _imported(function)):
                 self._indirect += self._with_attributes(module, code)
         else:
             yield function.__qualname__
-            if _package(function) == "numpy":
+            if package_of(function) == "numpy":
                 return
         yield from (function.__defaults__, function.__kwdefaults__)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
@@ -213,7 +221,7 @@ class _Crawler:
     def _with_attributes(self, value: object, code: types.CodeType) -> Iterator[object]:
         """Of one of the user's modules, only what the code names counts."""
         yield value
-        if isinstance(value, types.ModuleType) and self._is_own(value):
+        if isinstance(value, types.ModuleType) and self.is_own(value):
             for name in bytecode.names(code, "LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"):
                 if name in vars(value) and f".{name}" not in self.ignored:
                     inner = vars(value)[name]
@@ -222,14 +230,14 @@ class _Crawler:
 
     def _of_class(self, kind: type) -> Iterator[object]:
         yield kind.__name__
-        if self._is_own(kind):
+        if self.is_own(kind):
             yield from kind.__bases__
             made = getattr(kind, "__dataclass_fields__", {})
             for name, value in vars(kind).items():
                 # Of the special names, only methods that the user wrote count.
                 path = getattr(getattr(value, "__code__", None), "co_filename", "<string>")
                 special = name.startswith(("__", "_abc_")) and (
-                    path == "<string>" or not self._is_own(value)
+                    path == "<string>" or not self.is_own(value)
                 )
                 special = special and name != "__call__"
                 if not (special or name in made or f".{name}" in self.ignored):
@@ -238,14 +246,14 @@ class _Crawler:
                     self._indirect += [name, value]
 
     def _of_array(self, value: Any) -> Iterator[object]:
-        if _package(type(value)) == "pandas" and hasattr(value, "index"):
+        if package_of(type(value)) == "pandas" and hasattr(value, "index"):
             self._indirect.append(value.index)
-        if isinstance(value, jax.Array):
-            keyed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-            self.found.data.append(jax.random.key_data(value) if keyed else value)
-        elif hasattr(value, "columns") and _package(type(value)) == "pandas":
+        if is_a(value, "jax", "Array"):
+            keyed = is_key_array(value)
+            self.found.data.append(sys.modules["jax"].random.key_data(value) if keyed else value)
+        elif hasattr(value, "columns") and package_of(type(value)) == "pandas":
             yield from itertools.chain(*((str(name), column) for name, column in value.items()))
-        elif _package(type(value)) in _LAZY_PACKAGES:
+        elif package_of(type(value)) in _LAZY_PACKAGES:
             yield str(getattr(value, "shape", ""))
         elif (array := np.asarray(value)).dtype.kind in "biufc":
             self.found.data.append(array)
@@ -254,31 +262,28 @@ class _Crawler:
 
     def _of_object(self, value: Any) -> Iterator[object]:
         yield type(value)
-        if isinstance(value, jax.custom_jvp | jax.custom_vjp):
+        if is_a(value, "jax", "custom_jvp") or is_a(value, "jax", "custom_vjp"):
             self._indirect += [getattr(value, name, None) for name in ("jvp", "fwd", "bwd")]
         wrapped = getattr(value, "__wrapped__", None)
-        if isinstance(wrapped, types.FunctionType) and not self._is_own(type(value)):
+        if isinstance(wrapped, types.FunctionType) and not self.is_own(type(value)):
             yield wrapped  # a decorator's own state, such as a cache, is no setting
             return
         for name in ("__wrapped__", "func", "pyfunc", "py_func", "__name__"):
             if name in dir(value):
                 yield getattr(value, name, None)
-        package = _package(type(value))
-        if (
-            self._is_own(type(value))
-            or package in _DATA_PACKAGES
-            or dataclasses.is_dataclass(value)
-        ):
+        package = package_of(type(value))
+        if self.is_own(type(value)) or package in _DATA_PACKAGES or dataclasses.is_dataclass(value):
             slots = {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
             for name, part in sorted((getattr(value, "__dict__", {}) | slots).items()):
                 if f".{name}" not in self.ignored:
                     yield from (name, part)
 
-    def _is_own(self, thing: Any) -> bool:
-        package = _package(thing)
+    def is_own(self, thing: Any) -> bool:
+        """Tell whether a module, class or function is the user's own."""
+        package = package_of(thing)
         if package in _TOOLS or package in sys.stdlib_module_names:
             return False
-        return _module(thing) in self._own or not _is_installed(package)
+        return _module(thing) in self._own or not is_installed(package)
 
 
 def _imported(function: types.FunctionType) -> Iterator[types.ModuleType]:
@@ -288,7 +293,7 @@ def _imported(function: types.FunctionType) -> Iterator[types.ModuleType]:
             name = importlib.util.resolve_name(name, function.__globals__.get("__package__"))
             top = name.partition(".")[0]
             spec = None if top in sys.modules else importlib.util.find_spec(top)
-            if top not in sys.stdlib_module_names and not _is_installed(top, spec and spec.origin):
+            if top not in sys.stdlib_module_names and not is_installed(top, spec and spec.origin):
                 yield importlib.import_module(name)
 
 
@@ -300,11 +305,13 @@ def _module(thing: Any) -> str:
     return name if isinstance(name, str) else "__main__"
 
 
-def _package(thing: Any) -> str:
+def package_of(thing: Any) -> str:
+    """Name the top-level package of a module, class or function."""
     return _module(thing).partition(".")[0]
 
 
-def _is_installed(package: str, origin: object = None) -> bool:
+def is_installed(package: str, origin: object = None) -> bool:
+    """Tell whether a package lies among the installed ones."""
     module = sys.modules.get(package)
     paths = [getattr(module, "__file__", origin), *getattr(module, "__path__", ())]
     return package != "__main__" and any(

@@ -12,7 +12,7 @@ from jaxgde.core.result import Status
 from jaxgde.output import files, text
 from jaxgde.study.analysis import rankings, statistics
 from jaxgde.study.running.jobs import LEVELS
-from jaxgde.study.running.store import ELAPSED, Store
+from jaxgde.study.running.store import ELAPSED, FEASIBLE, Store
 
 COLUMNS = ["algorithm", "problem", "dim", "run", "fun", "nfev", "status"]
 
@@ -52,6 +52,10 @@ class Outcomes:
     def arrays(self, algorithm: str, problem: str, dim: int | None = None) -> dict[str, np.ndarray]:
         """Return a cell's arrays, one row per run: `x`, `history`, `history_nfev`, and so on."""
         return self._load(self._cell(algorithm, problem, dim))
+
+    def best_so_far(self, algorithm: str, problem: str, dim: int | None = None) -> np.ndarray:
+        """Return a cell's histories, which are infinite for as long as a run was infeasible."""
+        return self._feasible_history(self._cell(algorithm, problem, dim))
 
     def seconds(self, algorithm: str, problem: str, dim: int | None = None) -> np.ndarray:
         """Return the time at each point of a cell's histories, without compilation.
@@ -145,7 +149,18 @@ class Outcomes:
 
     def u_score(self) -> pd.DataFrame:
         """Score the algorithms whose runs are known, as the CEC competitions have since 2022."""
-        return rankings.u_score(self.frame)
+        frame, target = self.frame.copy(), self.manifest["plan"].get("target")
+        for keys, runs in self.frame.groupby(["algorithm", "problem", "dim"], sort=False):
+            cell = self._cell(*keys)
+            goal = max(target or 0, cell.get("benchmark", {}).get("floor") or 0)
+            solved = runs.index[runs["error"] <= goal] if goal else runs.index[:0]
+            frame.loc[solved, "error"] = 0
+            if len(solved) and "imported" not in cell and goal != target:  # it may have gone on
+                hits = pd.Series(
+                    self._hitting_times(cell, goal), runs.index[runs["status"] != "failed"]
+                )
+                frame.loc[solved, "nfev"] = hits[solved].where(hits > 0, runs["nfev"])
+        return rankings.u_score(frame)
 
     def save(self, tables: dict[str, pd.DataFrame] | None = None) -> None:
         """Write `results.csv` and the manifest, with any further titled tables for the report."""
@@ -217,11 +232,24 @@ class Outcomes:
             return np.where(values <= max(float(held), optimum + target), target, errors)
         return errors if floor is None else np.where(values <= optimum + floor, 0, errors)
 
+    def _feasible_history(self, cell: dict[str, Any]) -> np.ndarray:
+        arrays = self._load(cell, "history", "history_nfev", "nfev", "status", "hits", FEASIBLE)
+        if not arrays or not cell["settings"].get("constraints"):
+            return arrays.get("history", np.empty((0, 0)))
+        # Without a record, a run is known to be feasible at its first hit, or else at its end.
+        first = arrays["hits"][:, 0] if "hits" in arrays else 0
+        since = np.where(first > 0, first, arrays["nfev"])
+        since = np.where(arrays.get(FEASIBLE, 0) > 0, arrays.get(FEASIBLE, 0), since)
+        feasible = (arrays["history_nfev"] >= since[:, None]) & (
+            arrays["status"] != Status.INFEASIBLE
+        )[:, None]
+        return np.where(feasible, arrays["history"], np.inf)
+
     def _hitting_times(self, cell: dict[str, Any], precision: float) -> np.ndarray:
         """Return when each run reached the precision, or 0: exactly, for one of the 51 levels."""
         for level in np.flatnonzero(np.isclose(LEVELS, precision, rtol=1e-9, atol=0)):
             return self._load(cell, "hits")["hits"][:, level]
-        arrays = self._load(cell, "history", "history_nfev", "nfev", "status")
-        reached = arrays["history"] <= cell["optimum"] + precision
+        arrays = self._load(cell, "history_nfev", "nfev")
+        reached = self._feasible_history(cell) <= cell["optimum"] + precision
         times = np.minimum(arrays["history_nfev"][0][reached.argmax(axis=1)], arrays["nfev"])
-        return np.where(reached[:, -1] & (arrays["status"] != Status.INFEASIBLE), times, 0)
+        return np.where(reached[:, -1], times, 0)

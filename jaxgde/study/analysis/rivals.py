@@ -1,7 +1,6 @@
 """Results of other programs, read from their files to stand beside a study's own."""
 
 import dataclasses
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,24 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxgde.core import checks
-from jaxgde.data.reader import Table, read_table, simple
+from jaxgde.data.reader import read_table, simple
+from jaxgde.study.analysis.rival_tables import read_rows
 from jaxgde.study.running.store import warn
 
-_KEYS = ("results", "label", "algorithm", "runs", "read")
-_COLUMNS = {
-    "algorithm": ["algorithm", "algo", "method"],
-    "problem": ["problem", "function", "func", "f", "fid"],
-    "dim": ["dim", "d", "dimension", "dimensions"],
-    "error": ["error", "err", "finalerror"],
-    "fun": ["fun", "value", "fitness"],
-    "nfev": ["nfev", "evaluations", "feterm"],
-    "mean": ["mean", "meanerror", "average"],
-    "std": ["std", "sd", "stddev", "stdev", "deviation", "standarddeviation"],
-    "runs": ["runs", "n"],
-    "status": ["status"],
-}
-# CEC 2017 records 14 errors of each run. CEC 2022 records 16, and then the evaluations used.
-_MATRIX_ROWS = (14, 16, 17)
+_KEYS = ("results", "label", "algorithm", "runs", "read", "numbering", "includes_optimum")
+# Errors that all lie above the optima, and one of them this near, are probably values.
+_NEAR_OPTIMUM = 1.25
 
 Problems = Sequence[tuple[str, Any]]
 
@@ -53,94 +41,38 @@ def read_rivals(entry: dict[str, Any], problems: Problems, folder: Path) -> list
     path, options = folder / entry["results"], entry.get("read", {})
     for key in options:
         checks.one_of("read option", key, read_table.__kwdefaults__ or {})
-    rows = _long_table(path, options) if path.is_file() else pd.DataFrame(_matrices(path, options))
-    if "algorithm" not in rows:
-        rows["algorithm"] = path.stem
-    groups = {str(name): part for name, part in rows.groupby("algorithm", sort=False)}
+    checks.one_of("numbering", entry.get("numbering", "original"), ["original", "revised"])
+    rows = read_rows(path, options)
+    names = rows["algorithm"].fillna(path.stem).astype(str) if "algorithm" in rows else path.stem
+    groups = _by_algorithm(rows.assign(algorithm=names, line=rows.index).reset_index(drop=True))
     if "algorithm" in entry:
-        checks.one_of(f"algorithm in {path}", entry["algorithm"], groups)
-        groups = {entry["algorithm"]: groups[entry["algorithm"]]}
+        wanted = str(entry["algorithm"])
+        alike = (name for name in groups if name.casefold() == wanted.casefold())
+        name = wanted if wanted in groups else next(alike, wanted)
+        checks.one_of(f"algorithm in {path}", name, groups)
+        groups = {wanted: groups[name]}
     if "label" in entry and len(groups) > 1:
         raise ValueError(
             f'{path} holds {", ".join(groups)}. Choose one with algorithm = "...", or give no label.'
         )
-    return [
-        Rival(str(entry.get("label", name)), dict(_cells(part, problems, entry, f"{path}: {name}")))
-        for name, part in groups.items()
-    ]
+    rivals = []
+    for name, part in groups.items():
+        cells = dict(_cells(part, problems, entry, f"{path}: {name}"))
+        if "includes_optimum" not in entry:
+            _question(cells, problems, f"{path}: {name}", "error" not in part and "fun" in part)
+        rivals.append(Rival(str(entry.get("label", name)), cells))
+    return rivals
 
 
-def _read(path: Path, options: dict[str, Any]) -> Table:
-    table = read_table(path, **options)
-    for note in table.notes:
-        if not note.startswith("No header"):
-            warn(f"{path.name}: {note}")
-    return table
-
-
-def _long_table(path: Path, options: dict[str, Any]) -> pd.DataFrame:
-    table = _read(path, options)
-    known = {simple(name).replace(".", ""): name for name in table.frame.columns}
-    found = {key: known[n] for key, names in _COLUMNS.items() for n in names[::-1] if n in known}
-    if "problem" not in found or not (
-        {"error", "fun"} & set(found) or {"mean", "std"} <= set(found)
-    ):
-        raise ValueError(
-            f"{path} has the columns {', '.join(table.frame.columns)}. It needs problem, and error "
-            "or fun, or mean and std. For a competition's matrices, name their folder."
-        )
-    rows = pd.DataFrame({"source": path.name}, table.frame.index)
-    for key, name in found.items():
-        is_text = key in ("algorithm", "problem", "status")
-        rows[key] = (
-            table.text[name].str.strip() if is_text else table.numbers(name, f"{path}: column")
-        )
-    for key in {"error", "fun", "mean", "dim", "problem"} & set(found):
-        written = table.text[found[key]].str.strip().str.lower()
-        gaps = (written == "") if key == "problem" else rows[key].isna()
-        if key in ("error", "fun"):  # these stand for a run that failed
-            gaps &= ~written.isin(["inf", "+inf", "infinity", "nan"]) & (
-                rows.get("status") != "failed"
-            )
-        for line in rows.index[gaps][:1]:
-            raise ValueError(
-                f"{path}, line {line}, has no {found[key]}. Fill it in, or delete the line."
-            )
-    return rows
-
-
-def _matrices(pattern: Path, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yield the runs in files named NAME_FUNCTION_DIM.txt, which have a column for each run."""
-    paths = sorted(pattern.iterdir() if pattern.is_dir() else pattern.parent.glob(pattern.name))
-    named = [
-        (path, re.fullmatch(r"(.+?)_F?(\d+)_D?(\d+)D?", path.stem, re.IGNORECASE)) for path in paths
-    ]
-    if not any(parts for _, parts in named):
-        raise ValueError(
-            f"results={str(pattern)!r} is no file, nor a folder of files named as the competitions "
-            "name them, such as NAME_5_30.txt for function 5 in 30 dimensions."
-        )
-    for path, parts in named:
-        if parts is None:
-            continue
-        table = _read(path, {"header": 0} | options)
-        matrix = np.column_stack([table.numbers(name, f"{path}: column") for name in table.frame])
-        matrix = matrix if len(matrix) in _MATRIX_ROWS else matrix.T
-        if len(matrix) not in _MATRIX_ROWS or np.isnan(matrix).any():
-            raise ValueError(
-                f"{path} has {len(matrix.T)} rows of {len(matrix)} numbers, or gaps. It needs a "
-                "column for each run, with CEC 2017's 14 rows or CEC 2022's 17."
-            )
-        labels = {
-            "source": path.name,
-            "algorithm": parts[1],
-            "problem": parts[2],
-            "dim": int(parts[3]),
-        }
-        for run in matrix.T:
-            yield labels | (
-                {"error": run[-2], "nfev": run[-1]} if len(run) == 17 else {"error": run[-1]}
-            )
+def _by_algorithm(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Names that differ only in case are one algorithm, unless each has a full set of results."""
+    groups: dict[str, pd.DataFrame] = {}
+    for _, part in rows.groupby(rows["algorithm"].str.casefold(), sort=False):
+        spellings = {str(name): own for name, own in part.groupby("algorithm", sort=False)}
+        covered = {tuple(sorted(own["problem"])) for own in spellings.values()}
+        apart = len(covered) == 1 and part["problem"].nunique() > 1
+        groups |= spellings if apart else {next(iter(spellings)): part}
+    return groups
 
 
 def _cells(
@@ -148,12 +80,17 @@ def _cells(
 ) -> Iterator[tuple[tuple[str, int], dict[str, Any]]]:
     names, taken = rows["problem"].map(simple), dict[Any, str]()
     numbers = pd.to_numeric(names.str.extract(r"^f?(\d+)(?:\.0)?$")[0])
-    for label, problem in problems:
-        title, benchmark = (
-            f"{label} in {problem.dim} dimensions",
-            getattr(problem, "benchmark", None),
-        )
-        named = (names == simple(label)) | (numbers == (benchmark.number if benchmark else np.nan))
+    benchmarks = [getattr(problem, "benchmark", None) for _, problem in problems]
+    revised = any(each and each.suite == "cec2017" for each in benchmarks) and _is_revised(
+        set(numbers.dropna()), entry, where
+    )
+    for (label, problem), benchmark in zip(problems, benchmarks, strict=True):
+        title, number = f"{label} in {problem.dim} dimensions", np.nan
+        if benchmark:
+            number = benchmark.number - (
+                revised and benchmark.suite == "cec2017" and benchmark.number > 2
+            )
+        named = (names == simple(label)) | (numbers == number)
         own = rows[named & (rows.get("dim", problem.dim) == problem.dim)]
         if own.empty:
             raise ValueError(
@@ -165,10 +102,55 @@ def _cells(
                 "problems' full names, and add a column dim."
             )
         optimum = getattr(problem, "optimum", None) or 0
+        if entry.get("includes_optimum"):
+            own = own.assign(**{key: own[key] - optimum for key in ("error", "mean") if key in own})
         found = (
             _errors(own, optimum) if {"error", "fun"} & set(own) else _summary(own, entry, where)
         )
         yield (label, problem.dim), {"source": own["source"].iloc[0], **found}
+
+
+def _is_revised(numbers: set[float], entry: dict[str, Any], where: str) -> bool:
+    """CEC 2017's f2 was withdrawn, and the revised report numbers the others from 1 to 29."""
+    if "numbering" in entry:
+        return entry["numbering"] == "revised"
+    if 2 not in numbers or 30 in numbers:
+        return False
+    revised = 29 in numbers
+    reading = "revised" if revised else "original"
+    warn(
+        f"{where} has a function 2 and no function 30. In CEC 2017's original numbering f2 is "
+        "withdrawn, and in the revised one, from 1 to 29, function 2 is jaxgde's f3, and so on. It "
+        f'is read in the {reading} one. Add numbering = "original" or "revised" to its entry.'
+    )
+    return revised
+
+
+def _question(
+    cells: dict[tuple[str, int], dict[str, Any]], problems: Problems, where: str, are_values: bool
+) -> None:
+    """Warn of figures that cannot be errors, or that look like values with the optimum in them."""
+    least = {}
+    for label, problem in problems:
+        cell, optimum = cells[label, problem.dim], getattr(problem, "optimum", None)
+        errors = [each for each in cell.get("error", [cell.get("mean")]) if each is not None]
+        if errors and optimum is not None:
+            least[f"{label} in {problem.dim} dimensions"] = min(errors), optimum
+    # The allowances are for figures that are printed with three digits.
+    below = [k for k, (error, optimum) in least.items() if error < -5e-3 * max(1, abs(optimum))]
+    shares = {k: error / optimum for k, (error, optimum) in least.items() if optimum > 0}
+    like_values = bool(shares) and 0.995 <= min(shares.values()) <= _NEAR_OPTIMUM
+    if below or (like_values and not are_values):
+        title = below[0] if below else min(shares, key=shares.__getitem__)
+        cause = "No error can be negative." if below else "These look like values, and not errors."
+        remedy = (
+            "Say in its entry whether they include the optimum: includes_optimum = true or false."
+        )
+        remedy = "If they are errors, name their column error." if are_values else remedy
+        error, optimum = least[title]
+        warn(
+            f"{where} has an error of {error:g} on {title}, whose optimum is {optimum:g}. {cause} {remedy}"
+        )
 
 
 def _errors(rows: pd.DataFrame, optimum: float) -> dict[str, Any]:
@@ -183,13 +165,13 @@ def _summary(rows: pd.DataFrame, entry: dict[str, Any], where: str) -> dict[str,
     row, runs = rows.iloc[0], entry.get("runs", rows.iloc[0].get("runs"))
     if len(rows) > 1:
         raise ValueError(
-            f"{where} has two means for one problem, in lines {rows.index[:2].tolist()}."
+            f"{where} has two means for one problem, in lines {rows['line'].iloc[:2].tolist()}."
         )
     if runs is None:
         raise ValueError(
             f"{where} has means, but not of how many runs. Add runs = 51 to its entry."
         )
-    checks.within(f"{where}, line {rows.index[0]}: std", float(row["std"]), 0)
+    checks.within(f"{where}, line {row['line']}: std", float(row["std"]), 0)
     return {
         "mean": float(row["mean"]),
         "std": float(row["std"]),

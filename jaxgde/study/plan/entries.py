@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -89,17 +90,16 @@ def tasks(entries: Entries, dims: Any, folder: Path) -> list[Task]:
         if isinstance(entry, str) and entry in SUITES:
             options = {"suite": entry}
         if "function" in options:
-            built = [_from_file(options, dim, folder) for dim in _dims(options.get("dim"))]
+            built = [_from_function(options, dim, folder) for dim in _dims(options.get("dim"))]
         elif "data" in options:
             from jaxgde.study.running.regression import from_plan
 
             built = [from_plan(options, folder)]
         elif "suite" in options or isinstance(options.get("name"), str):
-            names = (
-                problems.names(options.pop("suite"))
-                if "suite" in options
-                else [options.pop("name")]
-            )
+            if "suite" in options:
+                names = _of_suite(options.pop("suite"), options.pop("functions", None))
+            else:
+                names = [options.pop("name")]
             grid = {key: _listed(key, value) for key, value in options.items()}
             grid["dim"] = _dims(options.get("dim", dims))
             built = [
@@ -118,12 +118,28 @@ def tasks(entries: Entries, dims: Any, folder: Path) -> list[Task]:
     return found
 
 
-def _from_file(options: dict[str, Any], dim: int | None, folder: Path) -> Problem:
+def _of_suite(suite: str, wanted: object) -> list[str]:
+    """Return a suite's problems, or those with some numbers or names."""
+    names = problems.names(suite)
+    if wanted is None:
+        return names
+    endings = [re.search(r"(?:-f|^g)(\d+)$", name) for name in names]
+    numbers = [int(each[1]) if each else place for place, each in enumerate(endings, 1)]
+    known = dict(zip(map(str, numbers), names, strict=True))
+    chosen = [re.sub(r"^[fF](?=\d+$)", "", str(each)) for each in _listed("functions", wanted)]
+    for each in chosen:
+        checks.one_of(f"function of {suite}", each, names if each in names else known)
+    return [known.get(each, each) for each in chosen]
+
+
+def _from_function(options: dict[str, Any], dim: int | None, folder: Path) -> Problem:
     for key in options:
         checks.one_of(
             "key of a function problem", key, [*_FUNCTION_KEYS, *_HOST_KEYS, "label", *_OVERRIDES]
         )
-    reference = str(options["function"])
+    fun = options["function"]
+    named = fun.fn if isinstance(fun, HostObjective) else fun
+    reference = getattr(named, "__name__", type(named).__name__) if callable(fun) else str(fun)
     bounds = _required(dict(options), "bounds", options)
     if isinstance(bounds, Mapping):
         bounds = {name: _variable(name, given) for name, given in bounds.items()}
@@ -132,7 +148,7 @@ def _from_file(options: dict[str, Any], dim: int | None, folder: Path) -> Proble
         if len(pairs) not in (1, dim):
             raise ValueError(f"dim={dim} but {reference} has {len(pairs)} bounds: give 1 or {dim}.")
         bounds = list(pairs) * (checks.whole("dim", dim, 1) // len(pairs))
-    fun = load("function", reference, folder)
+    fun = fun if callable(fun) else load("function", reference, folder)
     for_host = {key: options[key] for key in _HOST_KEYS if key in options}
     if not isinstance(fun, HostObjective) and (options.get("host") or for_host):
         fun = HostObjective(fun, **for_host)

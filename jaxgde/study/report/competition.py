@@ -23,7 +23,11 @@ def export(results: Outcomes, folder: Path) -> None:
         solved = cell["optimum"] + (benchmark["floor"] or 0) >= arrays["recorded"].T
         matrix = np.where(solved, 0, errors)
         if benchmark["suite"] == "cec2022":
-            matrix = np.vstack([np.where(solved, benchmark["floor"], errors), arrays["nfev"]])
+            # FEterm: the evaluations to reach the floor, or else the whole budget.
+            budget = cell["settings"]["max_evals"]
+            spent = budget if budget < 2 * arrays["history_nfev"].max() else arrays["nfev"]
+            ended = np.where(arrays["hits"][:, -1] > 0, arrays["hits"][:, -1], spent)
+            matrix = np.vstack([np.where(solved, benchmark["floor"], errors), ended])
         np.savetxt(text := io.StringIO(), matrix, "%.10e")
         path = folder / benchmark["suite"] / f"{name}_{benchmark['number']}_{cell['dim']}.txt"
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -17,6 +17,7 @@ _MOST_RUNS = 1000
 def export(results: Outcomes, path: Path) -> None:
     """Write a zip file with each run's improvements, as errors above the known optimum."""
     functions = _functions(results)
+    ceilings = {key: _ceiling(results, by_dim) for key, by_dim in functions.items()}
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for place, algorithm in enumerate(results.algorithms, 1):
             folder = f"{place}-{slug(algorithm)}"
@@ -26,7 +27,8 @@ def export(results: Outcomes, path: Path) -> None:
                     runs, lines = list[Any](), list[str]()
                     for problem, instance in instances:
                         cell = results.arrays(algorithm, problem, dim)
-                        more = _runs(cell, results.optimum(problem, dim) or 0, instance)
+                        errors = _errors(results, algorithm, problem, dim)
+                        more = _runs(cell, errors, ceilings[suite, number, name], instance)
                         runs, lines = runs + more[0], lines + more[1]
                     if runs:
                         data = f"data_{stem}/IOHprofiler_f{number}_DIM{dim}.dat"
@@ -70,23 +72,33 @@ def _functions(results: Outcomes) -> dict[tuple[str, int, str], dict[int, list[t
     return found
 
 
+def _errors(results: Outcomes, algorithm: str, problem: str, dim: int) -> np.ndarray:
+    values = results.best_so_far(algorithm, problem, dim)[:_MOST_RUNS]
+    return values.astype(float) - (results.optimum(problem, dim) or 0)
+
+
+def _ceiling(results: Outcomes, by_dim: dict[int, list[tuple[str, int]]]) -> float:
+    """Return an error that reaches no target: far above the usual ones, and above all that were seen."""
+    cells = [(problem, dim) for dim, instances in by_dim.items() for problem, _ in instances]
+    seen = (_errors(results, name, *cell) for name in results.algorithms for cell in cells)
+    return 10 * max(float(each[np.isfinite(each)].max(initial=100)) for each in seen)
+
+
 def _runs(
-    cell: dict[str, np.ndarray], optimum: float, instance: int
+    cell: dict[str, np.ndarray], histories: np.ndarray, ceiling: float, instance: int
 ) -> tuple[list[Any], list[str]]:
     runs, lines = [], []
-    for row in range(min(len(cell.get("run", [])), _MOST_RUNS)):
-        errors, total = cell["history"][row].astype(float) - optimum, int(cell["nfev"][row])
-        if not np.isfinite(errors[-1]):
-            continue
+    for row, errors in enumerate(histories):
+        total, errors = int(cell["nfev"][row]), np.where(np.isfinite(errors), errors, ceiling)
         counts = np.minimum(cell["history_nfev"][row], total)
-        improved = np.isfinite(errors) & np.r_[True, errors[1:] < errors[:-1]]
+        improved = errors < np.r_[ceiling, errors[:-1]]
         points = list(zip(counts[improved].tolist(), errors[improved].tolist(), strict=True))
+        # Readers find a run by its line for evaluation 1, whose value is not recorded.
+        if not points or points[0][0] > 1:
+            points.insert(0, (1, ceiling))
         best = {"evals": points[-1][0], "y": points[-1][1]}
         best["x"] = cell["x"][row].tolist() if "x" in cell else []
         runs.append({"instance": instance, "evals": total, "best": best})
         points += [(total, points[-1][1])] if points[-1][0] < total else []
-        # Readers find a run by its line for evaluation 1, whose value is not recorded.
-        if points[0][0] > 1:
-            points.insert(0, (1, points[0][1] + 9 * abs(points[0][1]) + 1))
         lines += ["evaluations raw_y", *(f"{count} {error:.10e}" for count, error in points)]
     return runs, lines

@@ -32,7 +32,10 @@ def convergence(
     for panel, problem in zip(axes, problems, strict=True):
         optimum = results.optimum(*problem)
         curves = {
-            index: (np.median(cell["history_nfev"], axis=0), _quartiles(cell["history"]))
+            index: (
+                np.median(cell["history_nfev"], axis=0),
+                _quartiles(results.best_so_far(results.algorithms[index], *problem)),
+            )
             for index, cell in _cells(results, [problem])
         }
         errors = [_floored(results, problem, band - (optimum or 0)) for _, band in curves.values()]

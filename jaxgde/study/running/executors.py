@@ -1,21 +1,19 @@
 """Blocks of a study as tasks of a Dask cluster, or of any executor. Only the caller writes."""
 
-import concurrent.futures
-import contextlib
+import functools
 import itertools
-import os
-import pickle
 import platform
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
-import cloudpickle
 import jax
 import numpy as np
 
 import jaxgde
 from jaxgde.runtime import devices
-from jaxgde.runtime.tracing.fingerprint import own_modules
+from jaxgde.runtime.workers.backends import is_executor
+from jaxgde.runtime.workers.dispatcher import Dispatcher
+from jaxgde.runtime.workers.tasks import Failure
 from jaxgde.study.running import runner
 from jaxgde.study.running.jobs import Job, Part, Report, share_programs
 from jaxgde.study.running.runner import Block
@@ -23,6 +21,8 @@ from jaxgde.study.running.store import Store
 from jaxgde_kernels.fusion import accelerator_path, on_accelerator
 
 _MOST_BUNDLED = 8
+# The work is divided for at least so many, since more may join.
+_LEAST_WORKERS = 4
 
 
 def environment() -> dict[str, Any]:
@@ -41,25 +41,30 @@ def environment() -> dict[str, Any]:
 class Workers:
     """An executor, and what one of its workers says of itself."""
 
-    def __init__(self, executor: Any) -> None:
-        # Dask gives a dead worker's tasks to the others by itself.
-        self._dask = executor if hasattr(executor, "get_executor") else None
-        self._executor = executor.get_executor(pure=False) if self._dask else executor
-        if not hasattr(self._executor, "submit"):
+    def __init__(self, executor: object) -> None:
+        if not is_executor(executor):
             raise TypeError(
                 f"executor={executor!r}: give a dask.distributed.Client or a "
                 "concurrent.futures.Executor."
             )
-        theirs, self._accelerated = self._executor.submit(_introduce).result()
-        for name in ("jaxgde", "python"):
-            digits = 2 if name == "python" else 3
-            if theirs[name].split(".")[:digits] != environment()[name].split(".")[:digits]:
-                raise ValueError(
-                    f"A worker has {name} {theirs[name]}, and this process "
-                    f"{environment()[name]}. Install the same version on both."
-                )
-        self.count = len(executor.nthreads()) if self._dask else os.cpu_count() or 1
-        self.environment = theirs | {"processes": self.count}
+        self._dispatcher = Dispatcher(executor, jobs=True)
+
+    def __enter__(self) -> Self:
+        try:
+            self._dispatcher.carry(_introduce, [])
+            ((_, answer, _),) = self._dispatcher.results([None])
+            if isinstance(answer, Failure):
+                raise answer.error
+            theirs, self._accelerated = answer
+            _check_versions(theirs)
+        except BaseException:
+            self._dispatcher.close()
+            raise
+        self.environment = theirs | {"processes": self._dispatcher.width()}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._dispatcher.close()
 
     def compute(
         self, store: Store, cells: list[tuple[dict[str, Any], Job]], runs: int, report: Report
@@ -68,37 +73,36 @@ class Workers:
         blocks = runner.missing_blocks(store, cells, runs, report)
         with accelerator_path(self._accelerated):
             share_programs(job for cell, job in cells if cell["error"] is None)
-            count = max(1, self.count)
-            groups = list((runner.grouped if self._accelerated else _bundled)(blocks, count))
-        pending: dict[concurrent.futures.Future, tuple[list[Block], list[Part]]] = {}
-
-        def submit(group: list[Block]) -> None:
-            if parts := runner.missing_parts(store, group):
-                task = self._executor.submit(_compute, _packed(parts), jax.enable_x64.value)
-                pending[task] = group, parts
-
-        computed = 0
-        try:
-            for group in groups:
-                submit(group)
-            while pending:
-                for task in concurrent.futures.wait(pending, return_when="FIRST_COMPLETED").done:
-                    (group, parts), error = pending.pop(task), task.exception()
-                    if error is None:
-                        for part, arrays in zip(parts, task.result(), strict=True):
-                            store.save(part.cell, part.runs, arrays)
-                            computed += len(part.runs)
-                            if report is not None:
-                                report(len(part.runs))
-                    elif len(group) > 1:  # find out which cell it was
-                        for block in group:
-                            submit([block])
-                    elif group[0].cell["error"] is None:
-                        runner.record_failure(group[0].cell, error)
-        finally:
-            for task in pending:
-                task.cancel()
+            gather = runner.grouped if self._accelerated else _bundled
+            groups = list(gather(blocks, max(self._dispatcher.width(), _LEAST_WORKERS)))
+        jobs, computed = {block.cell["id"]: block.job for block in blocks}, 0
+        reads = [tuple(each for job in jobs.values() for each in job.reads)]
+        self._dispatcher.carry(functools.partial(_compute, jobs), reads)
+        while groups:
+            work = [(g, parts) for g in groups if (parts := runner.missing_parts(store, g))]
+            inputs, groups = [[(p.cell, p.runs) for p in parts] for _, parts in work], []
+            for place, found, _ in self._dispatcher.results(inputs):
+                group, parts = work[place]
+                if not isinstance(found, Failure):
+                    for part, arrays in zip(parts, found, strict=True):
+                        store.save(part.cell, part.runs, arrays)
+                        computed += len(part.runs)
+                        if report is not None:
+                            report(len(part.runs))
+                elif len(group) > 1:  # find out which cell it was
+                    groups += [[block] for block in group]
+                elif group[0].cell["error"] is None:
+                    runner.record_failure(group[0].cell, found.error)
         return computed
+
+
+def _check_versions(theirs: dict[str, Any]) -> None:
+    for name, digits in (("jaxgde", 3), ("python", 2)):
+        if theirs[name].split(".")[:digits] != environment()[name].split(".")[:digits]:
+            raise ValueError(
+                f"A worker has {name} {theirs[name]}, and this process {environment()[name]}. "
+                "Install the same version on both."
+            )
 
 
 def _bundled(blocks: list[Block], workers: int) -> Iterator[list[Block]]:
@@ -108,38 +112,12 @@ def _bundled(blocks: list[Block], workers: int) -> Iterator[list[Block]]:
         yield from (own[first : first + size] for first in range(0, len(own), size))
 
 
-def _introduce() -> tuple[dict[str, Any], bool]:
+def _introduce(_: None) -> tuple[dict[str, Any], bool]:
     return environment(), on_accelerator()
 
 
-def _compute(packed: bytes, x64: bool) -> list[dict[str, np.ndarray]]:
-    with jax.enable_x64(x64):
-        parts: list[Part] = pickle.loads(packed)
-        with devices.precision(parts[0].job.dtype):
-            batches = [list(each) for _, each in itertools.groupby(parts, lambda p: p.job.family)]
-            return [found for own in batches for found in own[0].job.compute(own, None, None)]
-
-
-def _packed(parts: list[Part]) -> bytes:
-    try:
-        with _by_value():
-            return cloudpickle.dumps(parts)
-    except (TypeError, pickle.PicklingError) as error:
-        raise TypeError(
-            f"The study cannot be sent to the workers: {error}. Open files, locks and connections "
-            "inside your function, not outside it."
-        ) from error
-
-
-@contextlib.contextmanager
-def _by_value() -> Iterator[None]:
-    """Send the code of the user's own modules, which a worker could not import."""
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [module for module in own_modules() if module.__name__ not in registered]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
+def _compute(jobs: dict[str, Job], wanted: list[tuple[str, range]]) -> list[dict[str, np.ndarray]]:
+    parts = [Part(cell, jobs[cell], runs) for cell, runs in wanted]
+    with devices.precision(parts[0].job.dtype):
+        batches = [list(each) for _, each in itertools.groupby(parts, lambda p: p.job.family)]
+        return [found for own in batches for found in own[0].job.compute(own, None, None)]

@@ -1,9 +1,10 @@
 """One algorithm on one problem: the unit that a study computes, stores and compares."""
 
+import contextlib
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -14,20 +15,24 @@ from jaxgde.core.history import Grid
 from jaxgde.core.result import Result
 from jaxgde.core.search import Run, Search
 from jaxgde.core.types import Numbers, PyTree
+from jaxgde.objectives.function import is_built_in
 from jaxgde.objectives.verification import Verifier
 from jaxgde.optimize.final_stage import FinalStage, reserve
 from jaxgde.optimize.setup import placed, traced
 from jaxgde.problems import Problem
+from jaxgde.ranking.constrained import worst_feasible_score
 from jaxgde.runtime import devices
 from jaxgde.runtime.costs import tile_rows
 from jaxgde.runtime.driver import Driver, lanes_for
 from jaxgde.runtime.rounds import drive
 from jaxgde.runtime.steppers.stepper import Task
 from jaxgde.runtime.steppers.sweep import family
+from jaxgde.runtime.tracing.fingerprint import own_code
 from jaxgde.storage.checkpoint import by_path
 from jaxgde.storage.checksums import checksum
 from jaxgde.storage.identity import describe, settings
-from jaxgde.study.running.store import ELAPSED, Store
+from jaxgde.storage.saver import Saver, journal_of
+from jaxgde.study.running.store import ELAPSED, FEASIBLE, Store
 from jaxgde_kernels.fusion import on_accelerator
 
 #: The errors whose first hitting times are recorded: BBOB's 51 targets from 1e2 to 1e-8.
@@ -58,6 +63,10 @@ class Job(Protocol):
     def family(self) -> Hashable:
         """What jobs have in common if their runs can be computed together."""
 
+    @property
+    def reads(self) -> list[object]:
+        """The user's own objects that it is made of."""
+
     def capacity(self, runs: int) -> int:
         """Return how many of so many runs it takes to fill the devices."""
 
@@ -79,9 +88,12 @@ class SearchJob:
     def __init__(self, search: Search, problem: Problem, memory: int | None, runs: int) -> None:
         self.optimum, self.memory, self.runs = problem.optimum, memory, runs
         self.block_size = 1 if search.objective.on_host else BLOCK_RUNS
+        dtype, levels = search.space.lower.dtype, []
         if problem.optimum is not None:
-            levels = (problem.optimum + LEVELS).astype(search.space.lower.dtype)
-            search = search.replace(levels=levels)
+            levels += list(problem.optimum + LEVELS)
+        if search.objective.constraints:
+            levels.append(worst_feasible_score(dtype))
+        search = search.replace(levels=np.array(levels, dtype)) if levels else search
         if shares := problem.benchmark and problem.benchmark.marks:
             # Under another budget, the recording points keep their shares of it.
             last = int(Grid.of(search.algorithm, search.budget, np).last)
@@ -139,6 +151,11 @@ class SearchJob:
         leaves, tree = jax.tree.flatten(self.ready.objective.replace(compiled_apart=False))
         return tree, *map(np.shape, leaves)
 
+    @property
+    def reads(self) -> list[object]:
+        own = [each for each in self.search.objective.functions if not is_built_in(each.callable)]
+        return [*(part for each in own for part in each.reads), *own_code(self.search.algorithm)]
+
     def capacity(self, runs: int) -> int:
         places = devices.slots()
         lanes = lanes_for(self.ready, runs, self.memory or devices.memory_of(places[0]))
@@ -156,24 +173,37 @@ class SearchJob:
         return described | {"optimum": describe(self.optimum), "source": source}
 
     def warm_up(self, parts: list[Part]) -> None:
-        self._driver(parts, None).warm_up()
+        self._driver(parts, None, {}).warm_up()
 
     def compute(
         self, parts: list[Part], store: Store | None, report: Report
     ) -> list[dict[str, np.ndarray]]:
-        driver, ends = self._driver(parts, report), np.cumsum([len(part.runs) for part in parts])
+        ends = np.cumsum([len(part.runs) for part in parts])
         rows = [slice(start, stop) for start, stop in itertools.pairwise([0, *ends])]
         saved = [store.unfinished(part.cell, part.runs) for part in parts] if store else []
-        if resumed := any(saved):
-            driver.restore(_resumed(driver.snapshot(), parts, rows, saved))
-        save = functools.partial(_save, store, parts, rows) if store else None
-        result, log = drive(driver, save=save, save_seconds=SAVE_SECONDS)
-        seconds = driver.seconds * (np.nan if resumed else 1)
-        outcomes = (jax.tree.map(operator.itemgetter(own), (result, log, seconds)) for own in rows)
-        return [part.job._arrays(*each) for part, each in zip(parts, outcomes, strict=True)]
+        with self.ready.objective.in_session() as objective, contextlib.ExitStack() as stack:
+            # Only searches without host code share a batch with other cells.
+            own = {self: self.ready.replace(objective=objective)}
+            driver, save = self._driver(parts, report, own), None
+            if resumed := any(saved):
+                driver.restore(_resumed(driver.snapshot(), parts, rows, saved))
+            if store is not None:
+                if journal := journal_of(driver.search):
+                    for file in itertools.chain(*saved):
+                        journal.load(file)
+                write = functools.partial(_save, store, parts, rows)
+                save = stack.enter_context(Saver(write, journal, driver)).offer
+            result, log = drive(driver, save=save, save_seconds=SAVE_SECONDS)
+            seconds, found = driver.seconds * (np.nan if resumed else 1), []
+            for part, own_rows in zip(parts, rows, strict=True):
+                outcome = jax.tree.map(operator.itemgetter(own_rows), (result, log, seconds))
+                found.append(part.job._arrays(own.get(part.job, part.job.ready), *outcome))
+        return found
 
-    def _arrays(self, result: Result, log: PyTree, seconds: np.ndarray) -> dict[str, np.ndarray]:
-        final = FinalStage.of(self.search, self.ready, self.allowance, False)
+    def _arrays(
+        self, ready: Search, result: Result, log: PyTree, seconds: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        final = FinalStage.of(self.search, ready, self.allowance, False)
         result = final.of_runs(result, self.verifier, self.memory or 0)
         length = self.search.history_length()
         arrays = {name: getattr(result, name) for name in ("fun", "nfev", "status")}
@@ -182,13 +212,20 @@ class SearchJob:
         arrays |= {name: getattr(result, name)[:, :length] for name in ("history", "history_nfev")}
         for name, path in result.paths.items():
             arrays[f"path:{name}"] = path[:, :length].astype(np.float32)
-        return arrays | {name: array for name, array in log.items() if array is not None}
+        arrays |= {name: array for name, array in log.items() if array is not None}
+        if self.search.objective.constraints:
+            hits = arrays.pop("hits")
+            arrays[FEASIBLE] = hits[:, -1]
+            arrays |= {} if self.optimum is None else {"hits": hits[:, :-1]}
+        return arrays
 
-    def _driver(self, parts: list[Part], report: Report) -> Driver:
+    def _driver(
+        self, parts: list[Part], report: Report, own: Mapping["SearchJob", Search]
+    ) -> Driver:
         by_job: dict[SearchJob, list[int]] = {}
         for part in parts:
             by_job.setdefault(part.job, []).extend(part.runs)
-        tasks = [Task(job.ready, runs, job.verifier) for job, runs in by_job.items()]
+        tasks = [Task(own.get(job, job.ready), runs, job.verifier) for job, runs in by_job.items()]
         return Driver(
             tasks, self.memory, report, planned=self.runs * max(len(by_job), self.sharing)
         )
@@ -207,17 +244,22 @@ def share_programs(jobs: Iterable[Job]) -> None:
                 job.share(group)
 
 
-def _save(store: Store, parts: list[Part], rows: list[slice], runs: Run) -> None:
+def _save(
+    store: Store, parts: list[Part], rows: list[slice], runs: Run, journal: dict[str, np.ndarray]
+) -> None:
     arrays = by_path(runs)
     for part, own in zip(parts, rows, strict=True):
-        store.save_unfinished(part.cell, part.runs, {k: a[own] for k, a in arrays.items()})
+        store.save_unfinished(
+            part.cell, part.runs, {k: a[own] for k, a in arrays.items()} | journal
+        )
+        journal = {}  # the first file keeps it for all
 
 
 def _resumed(fresh: Run, parts: list[Part], rows: list[slice], saved: list[list[Any]]) -> Run:
     """Put saved runs in the place of fresh ones. Any that do not fit are computed again."""
     arrays = by_path(fresh)
     for part, own, files in zip(parts, rows, saved, strict=True):
-        for file in map(stored_work.renamed, files):
+        for file in (stored_work.unfinished_runs(each, arrays) for each in files):
             wanted = np.isin(file["run"], part.runs)
             if all(
                 name in file and file[name].shape[1:] == a.shape[1:] for name, a in arrays.items()

@@ -104,6 +104,10 @@ class RegressionJob:
     def family(self) -> Hashable:
         return self
 
+    @property
+    def reads(self) -> list[object]:
+        return [self.options["method"]]
+
     def capacity(self, runs: int) -> int:
         return BLOCK_RUNS
 

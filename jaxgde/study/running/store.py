@@ -15,6 +15,8 @@ from jaxgde.output import files
 FORMAT_VERSION = 1
 #: The seconds that each run spent stepping. They differ from run to run, and so load only by name.
 ELAPSED = "elapsed"
+#: With constraints, the evaluations after which a run was feasible: 0 for never, and -1 if unknown.
+FEASIBLE = "feasible_from"
 
 
 class StudyWarning(UserWarning):
@@ -134,6 +136,8 @@ def join_blocks(blocks: list[dict[str, np.ndarray]], runs: int) -> dict[str, np.
         return {}
     numbers, first = np.unique(np.concatenate([b["run"] for b in blocks]), return_index=True)
     rows = first[numbers < runs]
+    if any(FEASIBLE in block for block in blocks):
+        blocks = [{FEASIBLE: np.full(len(block["run"]), -1)} | block for block in blocks]
     return {name: np.concatenate([block[name] for block in blocks])[rows] for name in blocks[0]}
 
 

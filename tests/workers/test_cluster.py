@@ -65,7 +65,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_runs_of_one_process(tmp_pa
         def kill_a_busy_worker():
             for _ in range(12_000):
                 for address, tasks in client.processing().items():
-                    if any("compute" in str(task) for task in tasks):
+                    if tasks and (tmp_path / "shared" / "manifest.json").exists():
                         os.kill(pids[address], signal.SIGKILL)
                         return killed.append(address)
                 time.sleep(0.01)

@@ -1,0 +1,186 @@
+"""Other programs' results as people have them: tables of runs, papers' tables and CEC's matrices."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgde.data.reader import Table, read_table, simple
+from jaxgde.study.running.store import warn
+
+_COLUMNS = {
+    "algorithm": ["algorithm", "algo", "method"],
+    "problem": ["problem", "function", "func", "f", "fid", "functions", "fn", "no", "number"],
+    "dim": ["dim", "d", "dimension", "dimensions"],
+    "error": ["error", "err", "finalerror"],
+    "fun": ["fun", "value", "fitness"],
+    "nfev": ["nfev", "evaluations", "feterm"],
+    "mean": ["mean", "meanerror", "average", "avg", "ave"],
+    "std": ["std", "sd", "stddev", "stdev", "deviation", "standarddeviation"],
+    "runs": ["runs", "n"],
+    "status": ["status"],
+}
+_LABELS = ("algorithm", "problem", "dim", "runs")
+# CEC 2017 records 14 errors of each run. CEC 2022 records 16, and then the evaluations used.
+_MATRIX_ROWS = (14, 16, 17)
+_NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?"
+_MARKS = r"[-+=≈~*†‡§() ]*"  # a paper's signs for a test's outcome
+_PAIR = re.compile(rf"({_NUMBER}){_MARKS}?(?:±|\+/-|\+-|\()({_NUMBER}){_MARKS}")
+_ALONE = re.compile(rf"({_NUMBER}){_MARKS}")
+
+
+def read_rows(path: Path, options: dict[str, Any]) -> pd.DataFrame:
+    """Return a row for each run, or for each mean and deviation, of every algorithm in a file."""
+    if not path.is_file():
+        return pd.DataFrame(_matrices(path, options))
+    table = _read(path, {"header": 1} | options if _starts_with_names(path, options) else options)
+    known = {_plain(name): name for name in table.frame.columns}
+    found = {key: known[n] for key, names in _COLUMNS.items() for n in names[::-1] if n in known}
+    if "problem" not in found and found.get("fun") == table.frame.columns[0]:
+        found["problem"] = found.pop("fun")
+    if "problem" in found:
+        labels = {key: found[key] for key in _LABELS if key in found}
+        if len(printed := _as_printed(path, table, labels)):
+            return printed
+        if {"error", "fun"} & set(found) or {"mean", "std"} <= set(found):
+            return _long_table(path, table, found)
+    raise ValueError(
+        f"{path} has the columns {', '.join(table.frame.columns)}. It needs problem, and error or "
+        "fun, or mean and std, or cells such as 1.5±0.2. For a competition's matrices, name their "
+        "folder."
+    )
+
+
+def _starts_with_names(path: Path, options: dict[str, Any]) -> bool:
+    """The reader knows a header by the numbers under it, and cells such as 1.5±0.2 are text."""
+    first = read_table(path, **options).text.head(1)
+    return any(_plain(cell) in (*_COLUMNS["problem"], "fun") for cell in first.to_numpy().ravel())
+
+
+def _plain(name: str) -> str:
+    return simple(name).replace(".", "")
+
+
+def _read(path: Path, options: dict[str, Any]) -> Table:
+    table = read_table(path, **options)
+    for note in table.notes:
+        if not note.startswith("No header"):
+            warn(f"{path.name}: {note}")
+    return table
+
+
+def _long_table(path: Path, table: Table, found: dict[str, str]) -> pd.DataFrame:
+    rows = pd.DataFrame({"source": path.name}, table.frame.index)
+    for key, name in found.items():
+        is_text = key in ("algorithm", "problem", "status")
+        rows[key] = (
+            table.text[name].str.strip() if is_text else table.numbers(name, f"{path}: column")
+        )
+    for key in {"error", "fun", "mean", "dim", "problem"} & set(found):
+        written = table.text[found[key]].str.strip().str.lower()
+        gaps = (written == "") if key == "problem" else rows[key].isna()
+        if key in ("error", "fun"):  # these stand for a run that failed
+            gaps &= ~written.isin(["inf", "+inf", "infinity", "nan"]) & (
+                rows.get("status") != "failed"
+            )
+        for line in rows.index[gaps][:1]:
+            raise ValueError(
+                f"{path}, line {line}, has no {found[key]}. Fill it in, or delete the line."
+            )
+    return rows
+
+
+def _as_printed(path: Path, table: Table, labels: dict[str, str]) -> pd.DataFrame:
+    """Read a table with a column or two for each algorithm. Lines such as a tally give no figures."""
+    text = table.text.map(lambda cell: cell.strip())
+    # A label that spans several lines is printed once.
+    rows = pd.DataFrame({key: text[name].replace("", None).ffill() for key, name in labels.items()})
+    for key in {"dim", "runs"} & set(labels):
+        rows[key] = pd.to_numeric(rows[key].map(_tidy, "ignore").str.strip("d="), errors="coerce")
+    parts = [
+        rows.join(figures, how="inner")
+        for figures in _figures(text.drop(columns=labels.values()), labels)
+    ]
+    if not parts:
+        return pd.DataFrame()
+    found = pd.concat(parts).assign(source=path.name).dropna(subset="problem")
+    return found
+
+
+def _figures(text: pd.DataFrame, labels: dict[str, str]) -> Iterator[pd.DataFrame]:
+    """Yield each algorithm's `mean` and `std`, by line."""
+    kinds = {word: key for key in ("mean", "std") for word in _COLUMNS[key]}
+    stacked = (text[name].map(_plain).map(kinds) for name in text)
+    by_line = next((each for each in stacked if set(each.dropna()) == {"mean", "std"}), None)
+    headers = {
+        name: re.fullmatch(r"(.+?)[ _(-]+([a-z.]+)\)?", name, re.IGNORECASE) for name in text
+    }
+    split = {(h[1], kinds.get(_plain(h[2]))): name for name, h in headers.items() if h}
+    for name in text:
+        cells, label = text[name].map(_tidy), name
+        if (pairs := _numbers(cells, _PAIR)).notna().any(axis=None):
+            is_figure = re.fullmatch(r"mean.*|err.*|results?", _plain(name))
+            label = "" if is_figure or "algorithm" in labels else name
+        elif by_line is not None and name != by_line.name:
+            alone = _numbers(cells, _ALONE)[0]
+            spreads = (
+                alone.where(by_line == "std")
+                .groupby((by_line == "mean").cumsum())
+                .transform("first")
+            )
+            pairs = pd.concat([alone.where(by_line == "mean"), spreads], axis=1)
+        elif (header := headers[name]) and split.get((header[1], "mean")) == name:
+            label, other = header[1], split.get((header[1], "std"))
+            spreads = _numbers(text[other].map(_tidy), _ALONE)[0] if other else pairs[1]
+            pairs = pd.concat([_numbers(cells, _ALONE)[0], spreads], axis=1)
+        if len(pairs := pairs.set_axis(["mean", "std"], axis=1).dropna()):
+            yield pairs.assign(algorithm=label) if label and "algorithm" not in labels else pairs
+
+
+def _tidy(cell: str) -> str:
+    """Write figures such as 1.2 × 10⁻³ plainly."""  # noqa: RUF002
+    plain = re.sub(r"\s", "", unicodedata.normalize("NFKC", cell)).lower()
+    return re.sub("[\u00d7x*]10\\^?", "e", re.sub("[\u2212\u2013]", "-", plain))
+
+
+def _numbers(cells: pd.Series, pattern: re.Pattern[str]) -> pd.DataFrame:
+    found = cells.str.extract(f"^{pattern.pattern}$")
+    return found.map(lambda figure: float(figure.replace(",", ".")), "ignore").astype(float)
+
+
+def _matrices(pattern: Path, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the runs in files named NAME_FUNCTION_DIM.txt, which have a column for each run."""
+    paths = sorted(pattern.iterdir() if pattern.is_dir() else pattern.parent.glob(pattern.name))
+    named = [
+        (path, re.fullmatch(r"(.+?)_F?(\d+)_D?(\d+)D?", path.stem, re.IGNORECASE)) for path in paths
+    ]
+    if not any(parts for _, parts in named):
+        raise ValueError(
+            f"results={str(pattern)!r} is no file, nor a folder of files named as the competitions "
+            "name them, such as NAME_5_30.txt for function 5 in 30 dimensions."
+        )
+    for path, parts in named:
+        if parts is None:
+            continue
+        table = _read(path, {"header": 0} | options)
+        matrix = np.column_stack([table.numbers(name, f"{path}: column") for name in table.frame])
+        matrix = matrix if len(matrix) in _MATRIX_ROWS else matrix.T
+        if len(matrix) not in _MATRIX_ROWS or np.isnan(matrix).any():
+            raise ValueError(
+                f"{path} has {len(matrix.T)} rows of {len(matrix)} numbers, or gaps. It needs a "
+                "column for each run, with CEC 2017's 14 rows or CEC 2022's 17."
+            )
+        labels = {
+            "source": path.name,
+            "algorithm": parts[1],
+            "problem": parts[2],
+            "dim": int(parts[3]),
+        }
+        for run in matrix.T:
+            yield labels | (
+                {"error": run[-2], "nfev": run[-1]} if len(run) == 17 else {"error": run[-1]}
+            )
