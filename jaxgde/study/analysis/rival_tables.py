@@ -37,7 +37,7 @@ def read_rows(path: Path, options: dict[str, Any]) -> pd.DataFrame:
     """Return a row for each run, or for each mean and deviation, of every algorithm in a file."""
     if not path.is_file():
         return pd.DataFrame(_matrices(path, options))
-    table = _read(path, {"header": 1} | options if _starts_with_names(path, options) else options)
+    table = _read(path, options if "header" in options else options | _header(path, options))
     known = {_plain(name): name for name in table.frame.columns}
     found = {key: known[n] for key, names in _COLUMNS.items() for n in names[::-1] if n in known}
     if "problem" not in found and found.get("fun") == table.frame.columns[0]:
@@ -55,10 +55,11 @@ def read_rows(path: Path, options: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def _starts_with_names(path: Path, options: dict[str, Any]) -> bool:
-    """The reader knows a header by the numbers under it, and cells such as 1.5±0.2 are text."""
-    first = read_table(path, **options).text.head(1)
-    return any(_plain(cell) in (*_COLUMNS["problem"], "fun") for cell in first.to_numpy().ravel())
+def _header(path: Path, options: dict[str, Any]) -> dict[str, int]:
+    """Find the header. The reader knows one by the numbers under it, and 1.5±0.2 is text."""
+    start = read_table(path, **options).text.head(10)
+    names = start.map(_plain).isin([*_COLUMNS["problem"], "fun"]).any(axis=1)
+    return {"header": int(names.idxmax())} if names.any() else {}
 
 
 def _plain(name: str) -> str:
