@@ -9,7 +9,6 @@ Each of ours is ranked by itself against the three peers, whose runs are kept un
 
 import argparse
 import ast
-import functools
 import itertools
 from pathlib import Path
 
@@ -19,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgde
+import jaxgde.runtime
 from engineering_problems import HELD_OUT, TUNING
 
 BUDGET = 50_000
@@ -27,26 +27,25 @@ PROBLEMS = {each.name: each for each in TUNING + HELD_OUT}
 _ROWS = 32
 
 
-@functools.cache
-def compiled(name: str) -> jax.stages.Wrapped:
-    jax.config.update("jax_enable_x64", True)
-    return jax.jit(jax.vmap(PROBLEMS[name].fun))
-
-
 def by_peer(job: tuple[str, str, int]) -> float:
     """Make one run at the peer's defaults, without its early stop."""
     import minionpy
 
     (name, algorithm, run), box = job, PROBLEMS[job[0]].bounds
 
+    jax.config.update("jax_enable_x64", True)
+    compiled = jax.jit(jax.vmap(PROBLEMS[name].fun))
+
     def values(rows: list[list[float]]) -> list[float]:
         padded = np.resize(rows, (-(-len(rows) // _ROWS), _ROWS, len(box.lower)))
-        found = np.concatenate([compiled(name)(each) for each in padded])[: len(rows)]
+        found = np.concatenate([compiled(each) for each in padded])[: len(rows)]
         return np.nan_to_num(found, nan=1e300, posinf=1e300).tolist()
 
     bounds = list(zip(box.lower.tolist(), box.upper.tolist(), strict=True))
     options = {"convergence_tol": 0.0, "x_tol": -1.0, "f_tol": -1.0}
-    search = minionpy.Minimizer(values, bounds, None, algorithm, BUDGET, seed=run + 1, options=options)
+    search = minionpy.Minimizer(
+        values, bounds, None, algorithm, BUDGET, seed=run + 1, options=options
+    )
     return search.optimize().fun
 
 
@@ -82,9 +81,9 @@ def ranks(frame: pd.DataFrame, runs: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    import jaxgde.runtime
-
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--tuning", action="store_true")
     parser.add_argument("--ours", nargs="*", default=["auto"])
     parser.add_argument("--runs", type=int, default=10)
@@ -94,9 +93,16 @@ def main() -> None:
     theirs = peers(names, given.runs)
     for label in given.ours:
         name, *pairs = label.split()
-        options = {key: ast.literal_eval(value) for key, value in (each.split("=") for each in pairs)}
+        options = {
+            key: ast.literal_eval(value) for key, value in (each.split("=") for each in pairs)
+        }
         own = ours(jaxgde.algorithms.get(name, **options), names, given.runs, given.seed)
-        print(label, ranks(pd.concat([own, theirs], ignore_index=True), given.runs).to_string(), sep="\n", flush=True)
+        print(
+            label,
+            ranks(pd.concat([own, theirs], ignore_index=True), given.runs).to_string(),
+            sep="\n",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -36,8 +36,8 @@ def radar(x: Array) -> Array:
     """The largest sidelobe of a polyphase code (Dukic and Dobrosavljevic 1990)."""
     n, sums = len(x), jnp.concatenate([jnp.zeros(1), jnp.cumsum(x)])
     i, j = np.meshgrid(np.arange(1, n + 1), np.arange(1, n + 1), indexing="ij")
-    odd = jnp.sum(jnp.cos(sums[j] - sums[np.abs(2 * i - j - 1)%(n+1)]) * (j >= i), axis=1)
-    even = 0.5 + jnp.sum(jnp.cos(sums[j] - sums[np.abs(2 * i - j)%(n+1)]) * (j > i), axis=1)
+    odd = jnp.sum(jnp.cos(sums[j] - sums[np.abs(2 * i - j - 1) % (n + 1)]) * (j >= i), axis=1)
+    even = 0.5 + jnp.sum(jnp.cos(sums[j] - sums[np.abs(2 * i - j) % (n + 1)]) * (j > i), axis=1)
     return jnp.max(jnp.abs(jnp.concatenate([odd, even[:-1]])))
 
 
@@ -169,7 +169,9 @@ def storage(x: Array) -> Array:
     price = 1.5 + np.sin(2 * np.pi * (hours + 3 * np.arange(4)) / 12) / 2
     inflow = jnp.hstack([jnp.full((len(release), 1), 2.0), release[:, :-1]])
     level = 5 + jnp.cumsum(inflow - release, axis=0)
-    return -jnp.sum(price * release) + 40 * (_over(-level) + _over(level - 10) + _over(5 - level[-1]))
+    return -jnp.sum(price * release) + 40 * (
+        _over(-level) + _over(level - 10) + _over(5 - level[-1])
+    )
 
 
 TUNING = [

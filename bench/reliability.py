@@ -3,6 +3,7 @@
     python bench/reliability.py constrained auto gde
     python bench/reliability.py constrained auto gde --host
     python bench/reliability.py nist auto
+    python bench/reliability.py nist auto --start 2
 
 A constrained run has 200,000 evaluations, and a fit 40,000 per variable and a polish. Success is
 a relative error of 1e-4. A run stops there, which saves time and changes nothing before that.
@@ -53,10 +54,12 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--host", action="store_true", help="call the functions from Python")
+    parser.add_argument("--start", type=int, help="no bounds, from this start of NIST's")
     given = parser.parse_args()
     for algorithm in given.algorithms:
         shares, is_fit = [], given.suite == "nist"
-        for problem in map(jaxgde.problems.get, given.only or jaxgde.problems.names(given.suite)):
+        for name in given.only or jaxgde.problems.names(given.suite):
+            problem = jaxgde.problems.get(name, **({"start": given.start} if given.start else {}))
             result = jaxgde.minimize(
                 on_host(problem) if given.host else problem,
                 algorithm=algorithm,

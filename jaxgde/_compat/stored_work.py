@@ -20,6 +20,8 @@ _MOVED_ARRAYS = {
     ".best.violation": ".record.best.violation",
     ".seen": ".record.violations",
 }
+# Arrays that runs did not always have, and which change nothing in their course.
+_ADDED_ARRAYS = frozenset([".failures", ".sloped"])
 _MOST_DIGESTS = 16
 
 
@@ -31,6 +33,8 @@ def renamed(arrays: dict[str, Any]) -> dict[str, Any]:
 def unfinished_runs(arrays: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
     """Return a study's unfinished runs in today's form. They did not note when they became feasible."""
     arrays = renamed(arrays)
+    if ".sloped" in fresh:
+        arrays.setdefault(".sloped", np.ones(len(arrays["run"]), bool))
     hits = arrays.get(".hits", np.zeros((len(arrays["run"]), 0), int))
     if ".hits" in fresh and fresh[".hits"].shape[1] == hits.shape[1] + 1:
         arrays[".hits"] = np.hstack(
@@ -44,8 +48,10 @@ def migrated_checkpoint(
 ) -> dict[str, Any]:
     """Return a checkpoint's arrays in today's form, and bring its `stored` settings up to date."""
     arrays = renamed(arrays)
-    if "revision" not in current or "revision" in stored:
-        return {name: fresh[name] for name in fresh.keys() & {".failures"}} | arrays
+    if stored.get("revision") == current.get("revision"):
+        return {name: fresh[name] for name in fresh.keys() & _ADDED_ARRAYS} | arrays
+    if stored.get("revision", 0) < current.get("revision", 0):
+        stored["revision"] = current["revision"]
     _rename_mutation(stored["algorithm"], current["algorithm"])
     # In version 1, `auto` counted the budget of one kind of phase, then of four, and now five.
     if (wide := arrays.pop(".state.memory.wide_spent", None)) is not None:
@@ -53,6 +59,14 @@ def migrated_checkpoint(
     if (spent := arrays.get(".state.memory.spent")) is not None and spent.shape[1:] == (4,):
         arrays[".state.memory.spent"] = np.pad(spent, ((0, 0), (0, 1)))
     return fresh | arrays  # the runs go on by today's rules, and what those add starts afresh
+
+
+def continued_algorithm(algorithm: Any, stored: dict[str, Any] | None) -> Any:
+    """`Auto` did not always turn to `OpenES` for networks. A checkpoint goes on as it began."""
+    began = (stored or {}).get("algorithm", {}).get("class")
+    if began in ("Restarts", "CMAES") and hasattr(algorithm, "_for_networks"):
+        return algorithm.replace(_for_networks=False)
+    return algorithm
 
 
 def _rename_mutation(stored: dict[str, Any], current: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ from jaxgde.algorithms.crs import CRS, MCRS
 from jaxgde.algorithms.de import DE
 from jaxgde.algorithms.degl import DEGL
 from jaxgde.algorithms.dynamic_gde import DynamicGDE
+from jaxgde.algorithms.evolution_strategies import SNES, OpenES
 from jaxgde.algorithms.evolutionary_search import EvolutionarySearch
 from jaxgde.algorithms.fade import FADE
 from jaxgde.algorithms.ga import GA
@@ -41,11 +42,13 @@ __all__ = [
     "MODE",
     "ODE",
     "SHADE",
+    "SNES",
     "Auto",
     "CompetingCRS",
     "DynamicGDE",
     "EvolutionarySearch",
     "Gradient",
+    "OpenES",
     "Restarts",
     "SaDE",
     "get",

@@ -13,6 +13,7 @@ from jax import Array
 from jaxgde.algorithms import phases
 from jaxgde.algorithms.auto_parts import Sampling, Shrinking
 from jaxgde.algorithms.cmaes import CMAES, MOST_FULL_DIM, patience
+from jaxgde.algorithms.evolution_strategies import OpenES
 from jaxgde.algorithms.grouped_lshade import GroupedLSHADE
 from jaxgde.algorithms.lsrtde import LSRTDE
 from jaxgde.algorithms.phases import LOCAL, NEAR
@@ -100,6 +101,7 @@ class Auto(Algorithm):
     sampling: CMAES = CMAES()
     final: LSRTDE = LSRTDE()
     _constrained: bool = static(default=False)
+    _for_networks: bool = static(default=True)
     _loop: int | None = static(default=None)  # known within a compiled stage
 
     revision: ClassVar = 2
@@ -126,6 +128,12 @@ class Auto(Algorithm):
 
     def for_constraints(self) -> Algorithm:
         return self.replace(_constrained=True)
+
+    def for_space(self, space: Space, noisy: bool, max_evals: Limit) -> Algorithm:
+        is_network = space.start is not None and not getattr(space.outer, "whole", False)
+        if space.dim <= MOST_FULL_DIM or not (self._for_networks and is_network):
+            return self
+        return OpenES(pop_size=self.pop_size or 65, random=self.random, decay=0.02)
 
     def for_noise(self, max_evals: Limit, dim: int) -> Algorithm:
         sampling = self.sampling.replace(pop_size=self.pop_size, random=self.random)
@@ -178,7 +186,8 @@ class Auto(Algorithm):
             ),
             self._middle_size,
             self.capacity,
-            self.capacity if old is None else local,  # so that every row of `x0` is evaluated
+            # Every row of `x0` is evaluated, and so are a restart's many magnitudes.
+            self.capacity if old is None or state.space.outer is not None else local,
             jnp.clip(
                 evaluations / (_FINAL_PER_NUMBER * dim),
                 min(self.capacity, _LEAST_SIZE),
@@ -188,6 +197,9 @@ class Auto(Algorithm):
         size = jnp.array(sizes, now.dtype)[phase].astype(np.int32)
         small = self.sampling.sigma if old is None else 0.2 * 0.03**draw
         sigma = jnp.array([0, 0.04 * 0.1**draw, 0.12, small, 0], now.dtype)[phase]
+        if state.space.outer is not None and old is not None:
+            near = state.space.around(state.best_row, state.space.own_scale(state.best_row))
+            state = state.replace(space=choose(phase == NEAR, near, state.space))
         final = self.final.prepare(state)
         memory = _Memory(
             phase=phase,

@@ -10,11 +10,12 @@ from jax import Array
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.schedule import Refresh, Schedule, Stage
 from jaxgde.core.space import Space
+from jaxgde.core.space.starts import farthest
 from jaxgde.core.state import State
 from jaxgde.core.tree import choose, is_traced, static
 from jaxgde.core.types import Limit, Numbers, PyTree
 from jaxgde.operators.bounds import repair
-from jaxgde.operators.gaussian import Gaussian, folded, rank_weights, unfolded
+from jaxgde.operators.gaussian import Gaussian, folded, rank_weights, reflected, unfolded
 from jaxgde.operators.stalling import Stall
 from jaxgde_kernels.fusion import branch
 from jaxgde_kernels.linear import matmul
@@ -24,6 +25,8 @@ from jaxgde_kernels.ranking import argmin, ranks
 #: Above this many variables, a full covariance costs more than it is likely to gain.
 MOST_FULL_DIM = 200
 _MOST_FOR_NOISE = 512
+# A whole number's deviation stays above a limit between these, which is higher for a larger sample.
+_LEAST_INTEGER_DEVIATION, _INTEGER_DEVIATION = 0.1, 0.2
 
 
 class CMAES(Algorithm):
@@ -44,6 +47,7 @@ class CMAES(Algorithm):
     mirrored: bool = static(default=True)
 
     keeps_scores: ClassVar = False
+    revision: ClassVar = 1
     allowed: ClassVar = {"sigma": (1e-15, 0.5)}
 
     def default_size(self, dim: int) -> int:
@@ -72,7 +76,8 @@ class CMAES(Algorithm):
     def prepare(self, state: State) -> State:
         mean = jnp.zeros(state.space.dim, state.fitness.dtype)
         sigma = jnp.asarray(self.sigma, mean.dtype)
-        return state.replace(memory=Gaussian.round(mean, sigma, bool(self.diagonal), self.mirrored))
+        gaussian = Gaussian.round(mean, sigma, bool(self.diagonal), self.mirrored)
+        return state.replace(memory=_suited(gaussian, state))
 
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
         return self.sample(state, rng, False)
@@ -88,12 +93,18 @@ class CMAES(Algorithm):
         space, gaussian = state.space, state.memory
         # A stream apart, so that these numbers are the same whatever else is traced beside them.
         steps = gaussian.steps(state.random("sample"), len(state.fitness))
-        free = gaussian.mean[None] + gaussian.sigma * steps
-        padding = (0, 0), (0, len(space.lower) - space.dim)
+        moves = jnp.broadcast_to(gaussian.unit, steps.shape) * steps
+        free, padding = gaussian.mean[None] + moves, ((0, 0), (0, len(space.lower) - space.dim))
+        if space.outer is not None:
+            points = space.lower[None] + jnp.pad(free, padding) * (space.upper - space.lower)[None]
+            points = reflected(points, space.floor[None], space.ceiling[None])
+            return repair("clip", state, rng, points), steps
         unit = jnp.where(wide, jnp.clip(free, 0, 1), folded(free))
         # It learns from the clipped steps, or it would push against a bound for ever.
         steps = jnp.where(
-            wide & (unit != free), (unit - gaussian.mean[None]) / gaussian.sigma, steps
+            wide & (unit != free),
+            (unit - gaussian.mean[None]) / jnp.broadcast_to(gaussian.unit, steps.shape),
+            steps,
         )
         unit = jnp.pad(unit, padding)
         trials = space.lower[None] + unit * (space.upper - space.lower)[None]
@@ -111,17 +122,21 @@ class CMAES(Algorithm):
     ) -> State:
         """Adapt the Gaussian. At first it goes to `start` or, if `wide`, to the sample's weighted mean."""
         merit = fitness
-        if hurried is not False:
+        if hurried is not False and state.space.outer is None:
             hurries = hurried & ~state.starting
             merit = branch(hurries, lambda: _inside_first(state, fitness, steps), lambda: fitness)
-        space, (weights, against) = state.space, rank_weights(merit, state.size)
+        space, (weights, against) = state.space, rank_weights(merit, state.size, self.mirrored)
+        start = jnp.where(wide, matmul(weights, trials), start)
+        if space.outer is not None:
+            space = choose(state.starting, _holding(space, start), space)
         span = space.upper - space.lower
-        offset = jnp.where(wide, matmul(weights, trials), start) - space.lower
-        unit = (offset / jnp.where(span > 0, span, 1))[: space.dim]
-        placed = state.memory.replace(mean=jnp.where(wide, unit, unfolded(unit)))
-        adapted = state.memory.adapted(steps, weights, against, hurried)
-        new = choose(state.starting, placed, adapted)
-        return state.replace(population=trials, fitness=fitness, memory=new)
+        unit = ((start - space.lower) / jnp.where(span > 0, span, 1))[: space.dim]
+        placed = state.memory.replace(
+            mean=jnp.where(wide | (space.outer is not None), unit, unfolded(unit))
+        )
+        new = choose(state.starting, placed, state.memory.adapted(steps, weights, against, hurried))
+        state = state.replace(population=trials, fitness=fitness, space=space)
+        return state.replace(memory=_suited(new, state))
 
     def paths(self, state: State) -> dict[str, Array]:
         return {"step": state.memory.longest_step}
@@ -190,12 +205,35 @@ def patience(state: State) -> Array | int:
     return 40 + round(30 * min(state.space.dim, 1000) ** 1.5) // state.size
 
 
+def _holding(space: Space, start: Array) -> Space:
+    """Give the variables in which a first point lies outside the box a box of that point's scale."""
+    moved = space.around(start, space.own_scale(start))
+    kept = (space.lower <= start) & (start <= space.upper) & (space.lower < space.upper)
+    return choose(kept, space, moved)
+
+
+def _suited(gaussian: Gaussian, state: State) -> Gaussian:
+    """Let its steps grow as far as the bounds allow, and keep whole numbers from freezing."""
+    space = state.space
+    span = (space.upper - space.lower)[: space.dim]
+    if space.outer is not None:
+        room = jnp.where(span > 0, (space.ceiling - space.floor)[: space.dim] / span, 0)
+        gaussian = gaussian.replace(longest=jnp.minimum(jnp.max(room) / 2, farthest(span.dtype)))
+    if space.integer is None:
+        return gaussian
+    least = jnp.minimum(
+        _INTEGER_DEVIATION, (1 + jnp.asarray(state.size, span.dtype) / 4) / space.dim
+    )
+    least = jnp.maximum(least, _LEAST_INTEGER_DEVIATION)
+    return gaussian.widened(jnp.where(space.integer[: space.dim] & (span > 0), least / span, 0))
+
+
 def _inside_first(state: State, fitness: Array, steps: Array) -> Array:
     """Rank the samples, and set those from outside the box back by a third of the field.
 
     A valley bends where it is folded, so a mean that drifts over an edge must learn it again.
     """
-    free = state.memory.mean[None] + state.memory.sigma * steps
+    free = state.memory.mean[None] + jnp.broadcast_to(state.memory.unit, steps.shape) * steps
     outside = jnp.any(jnp.abs(free - 0.5) > 0.5, axis=1)
     places = 3 * ranks(fitness) + jnp.where(outside, state.size, 0)
     return jnp.where(fitness < jnp.inf, places.astype(fitness.dtype), jnp.inf)

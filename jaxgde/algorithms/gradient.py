@@ -11,7 +11,7 @@ from jax import Array
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.schedule import Schedule
-from jaxgde.core.space.sampling import sample
+from jaxgde.core.space.sampling import sample_again
 from jaxgde.core.state import State
 from jaxgde.core.tree import choose, static
 from jaxgde.core.types import Limit, PyTree
@@ -72,7 +72,7 @@ class Gradient(Algorithm):
         elif descent.searches_by_itself(self.optimizer):
             raise ValueError(
                 "The optimizer has a line search, whose evaluations could not be counted. Use "
-                "optax.lbfgs(), or an optimiser without one."
+                "optax.lbfgs() with no setting but memory_size, or an optimiser without one."
             )
         if self.optimizer != "adam":
             self.refuse_unused('by any optimizer but "adam"', "learning_rate")
@@ -104,7 +104,7 @@ class Gradient(Algorithm):
             gradients = jnp.where(space.integer[None], 0, gradients)
 
         def step(old: _Member, value: Array, gradient: Array, start: Array) -> _Member:
-            walk = descent.advance(rule, old.walk, value, gradient, (space.lower, space.upper))
+            walk = descent.advance(rule, old.walk, value, gradient, (space.floor, space.ceiling))
             gained = value + margin(value, 1e-12) < old.record
             record, idle = choose(gained, (value, 0 * old.idle), (old.record, old.idle + 1))
             new = _Member(walk, record, idle, old.restarts)
@@ -112,7 +112,7 @@ class Gradient(Algorithm):
             fresh = _Member(descent.begin(rule, start), *blank, old.restarts + 1)
             return choose(self._stalled(new) & (old.restarts < self._limit), fresh, new)
 
-        starts = sample("uniform", state.random("update"), space, len(fitness))
+        starts = sample_again(state.random("update"), space, state.best_row, len(fitness))[1]
         memory = jax.vmap(step)(state.memory, fitness, gradients, starts)
         # Under noise the latest point is the best guess, and not the luckiest.
         kept = (fitness < state.fitness) | (self._noisy & (fitness < jnp.inf))

@@ -10,6 +10,7 @@ from jaxgde.algorithms.crs import CRS, MCRS
 from jaxgde.algorithms.de import DE
 from jaxgde.algorithms.degl import DEGL
 from jaxgde.algorithms.dynamic_gde import DynamicGDE
+from jaxgde.algorithms.evolution_strategies import SNES, OpenES
 from jaxgde.algorithms.evolutionary_search import EvolutionarySearch
 from jaxgde.algorithms.fade import FADE
 from jaxgde.algorithms.ga import GA
@@ -47,6 +48,8 @@ REGISTRY |= {
     "lsrtde": LSRTDE(),
     "cma-es": CMAES(),
     "ipop-cma-es": IPOPCMAES(),
+    "open-es": OpenES(),
+    "snes": SNES(),
     "adam": Gradient(optimizer="adam"),
     "lbfgs": Gradient(optimizer="lbfgs", patience=40),
     "ga": GA(),

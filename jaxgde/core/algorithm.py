@@ -74,11 +74,12 @@ class Algorithm(Node, ReleasedMethods):
     def init(
         self,
         seed: Seed,
-        bounds: Bounds,
+        bounds: Bounds | None = None,
         *,
         generations: int | None = None,
         max_evals: int | None = None,
         x0: PyTree = None,
+        scale: PyTree = None,
         init: str = "uniform",
         dtype: Precision = None,
     ) -> State:
@@ -87,7 +88,7 @@ class Algorithm(Node, ReleasedMethods):
         The arguments are those of `minimize`. The budget stops nothing here; it sets the pace of
         algorithms that follow a schedule.
         """
-        return _ask_tell().init(self, seed, bounds, generations, max_evals, x0, init, dtype)
+        return _ask_tell().init(self, seed, bounds, generations, max_evals, x0, scale, init, dtype)
 
     def ask(self, state: State, *, options: bool | None = None) -> PyTree:
         """Return the points to evaluate next, one per row. The first are the first population.

@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     TIME = 8
     INTERRUPTED = 9
     MISMATCH = 10
+    UNBOUNDED = 11
+    NO_GRADIENT = 12
 
 
 _MESSAGES = {
@@ -38,6 +40,11 @@ _MESSAGES = {
     Status.TIME: "The time ran out.",
     Status.INTERRUPTED: "The run was interrupted.",
     Status.MISMATCH: "The search saw another value at x than the objective gives when it is called.",
+    Status.UNBOUNDED: "The objective falls without limit. Check it, or give bounds.",
+    Status.NO_GRADIENT: (
+        "The gradient was never finite, so no descent could move. Look for a square root or a norm "
+        "at zero, or search without gradients."
+    ),
 }
 
 
@@ -60,6 +67,7 @@ class Result(Node):
             has shrunk repeats its worst member. Very many runs keep fewer rows each.
         population_fun: Their values; infinitely bad where they are infeasible.
         aux: With `has_aux=True`, the objective's second result at `x`.
+        on_bound: Flags in the shape of `x`, for the variables that lie on one of their bounds.
         failures: The evaluations that failed under `on_error="worst"`.
     """
 
@@ -78,6 +86,7 @@ class Result(Node):
     population_fun: Numbers = None  # type: ignore[assignment]
     aux: PyTree = None
     failures: Numbers = 0  # type: ignore[assignment]
+    on_bound: PyTree = None
     _candidates: PyTree = None  # under noise, the points that will race, and a key for it
 
     @property
@@ -99,6 +108,8 @@ class Result(Node):
         best = self.best()
         fields = f"fun={best.fun:.6g}, x={best.x}, nfev={best.nfev}, message={best.message!r}"
         fields += f", failures={best.failures}" if best.failures else ""
+        if count := sum(map(np.count_nonzero, jax.tree.leaves(best.on_bound))):
+            fields += f", {count} on a bound"
         if np.ndim(self.fun) == 0:
             return f"Result({fields})"
         median = np.median(self.fun)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgde.core import history, step
+from jaxgde.core import divergence, history, step
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.history import HISTORY_POINTS, Entry, Grid
 from jaxgde.core.objective import Measurement, Objective, Request
@@ -37,6 +37,8 @@ class Run(Node):
     hits: Array | None = None  # the evaluations at which each of `Search.levels` was first reached
     recorded: Array | None = None  # the best score within each of `Search.marks` evaluations
     failures: Array | None = None
+    falls: Array | None = None  # see `divergence`
+    sloped: Array | None = None  # whether a gradient was ever finite, if the algorithm follows them
 
     @property
     def log(self) -> dict[str, Array | None]:
@@ -87,6 +89,8 @@ class Search(Node, Generic[ObjectiveT]):
             hits=None if self.levels is None else jnp.zeros(len(self.levels), state.nfev.dtype),
             recorded=None if self.marks is None else jnp.full(len(self.marks), worst),
             failures=jnp.zeros((), np.int32) if self.counts_failures else None,
+            falls=divergence.begin(state),
+            sloped=jnp.zeros((), bool) if state.gradient_cost else None,
         )
 
     def trials(self, run: Run) -> tuple[Array, PyTree]:
@@ -122,6 +126,14 @@ class Search(Node, Generic[ObjectiveT]):
 
         state, record = self.ranking.tell(self, run.state, run.record, trials, measured, select)
         status = self._status(state, self.ranking.may_converge(run.state, record))
+        if run.falls is not None:
+            run = run.replace(falls=(falls := divergence.noted(run.falls, state)))
+            status = jnp.where(
+                divergence.is_unbounded(falls, state), np.int32(Status.UNBOUNDED), status
+            )
+        if run.sloped is not None:
+            usable = jnp.isfinite(measured.gradient).all(axis=1) & jnp.isfinite(measured.value)
+            run = run.replace(sloped=run.sloped | usable.any())
         failures = None if run.failures is None else run.failures + failed(measured)
         return self.logged(
             run.replace(state=state, record=record, status=status, failures=failures)
@@ -166,6 +178,8 @@ class Search(Node, Generic[ObjectiveT]):
         value, violation = self.signed(self.ranking.best(state, run.record))[:2]
         violation = jnp.zeros_like(score) if violation is None else violation
         status = jnp.where(violation > 0, np.int32(Status.INFEASIBLE), run.status)
+        if run.sloped is not None:
+            status = jnp.where(run.sloped, status, np.int32(Status.NO_GRADIENT))
         status = jnp.where(jnp.isfinite(score), status, np.int32(Status.NO_FINITE_VALUE))
         status = jnp.where(run.status == 0, run.status, status)
         success = (status == int(Status.TARGET)) | (status == int(Status.CONVERGED))
@@ -195,7 +209,8 @@ class Search(Node, Generic[ObjectiveT]):
         curves = result.history, result.history_nfev, result.paths
         values, nfev, paths = jax.tree.map(lambda curve: curve[..., :length], curves)
         x, members = jax.tree.map(self.space.layout.concrete, (result.x, result.population))
-        result = result.replace(x=x, population=members, _candidates=None)
+        flags = self.space.layout.flags(self.space.on_bound(result.x))
+        result = result.replace(x=x, population=members, on_bound=flags, _candidates=None)
         return result.replace(history=values, history_nfev=nfev, paths=paths)
 
     def history_length(self) -> int:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxgde.core.algorithm import Algorithm, overridable
 from jaxgde.core.space import Space
-from jaxgde.core.space.sampling import sample
+from jaxgde.core.space.sampling import sample, sample_again
 from jaxgde.core.state import Budget, State
 from jaxgde.core.tree import choose
 from jaxgde.core.types import Numbers, PyTree
@@ -31,6 +31,8 @@ def begin(
     dtype, zero = space.lower.dtype, jnp.zeros((), np.int32)
     first_key = step_key(key, zero, source)
     population = sample(start, Random(first_key, dtype, source), space, size)
+    if x0 is None and space.start is not None:
+        x0 = space.start[None]
     if x0 is not None:
         population = _with_starts(population, jnp.asarray(x0))
     state = State(
@@ -100,9 +102,11 @@ def renewed(algorithm: Algorithm, state: State) -> State:
     restart_due = algorithm.loop_schedule().restart_due
     if restart_due is None:
         return state
-    spent = state.spent
+    spent, rng = state.spent, state.random("start")
+    space, population = sample_again(rng, state.space, state.best_row, algorithm.capacity)
     fresh = state.replace(
-        population=sample("uniform", state.random("start"), state.space, algorithm.capacity),
+        population=population,
+        space=space,
         fitness=jnp.full_like(state.fitness, jnp.inf),
         live=None if state.live is None else jnp.full_like(state.live, algorithm.capacity),
         born=state.step,

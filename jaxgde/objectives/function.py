@@ -100,7 +100,9 @@ class Function(Node):
     def call(self, arrays: list[Numbers], x: Array, words: Array | None) -> PyTree:
         """Return the value, with the aux if there is any, with other data in place of `arrays`."""
         args, key = self.replace(arrays=arrays).args, [] if words is None else [as_key(words)]
-        returned = self.callable(self.layout.unravel(x), *key, *args)
+        # A GPU's default rounds the factors of a matrix product to three digits.
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            returned = self.callable(self.layout.unravel(x), *key, *args)
         if not self.has_aux:
             return one_value(returned, self.scalar)
         value, aux = pair(returned)

@@ -16,11 +16,14 @@ from jaxgde.core.objective import Measurement, Request
 from jaxgde.core.space import Space
 from jaxgde.core.state import State
 from jaxgde.core.tree import Node, static
+from jaxgde.core.types import Numbers
+from jaxgde.objectives.batches import in_batches
 from jaxgde.objectives.constraints import Constraints
 from jaxgde.objectives.errors import ShapeError, shaped
 from jaxgde.objectives.session import Desk, Session
 from jaxgde.objectives.traced import TracedFunction
 from jaxgde.ranking.equalities import REPAIR_ONE_IN, repair_turn
+from jaxgde.runtime.devices import Group
 
 
 class Objective(Node):
@@ -35,6 +38,9 @@ class Objective(Node):
         gradients: Whether a measurement has them.
         skip_infeasible: Whether, when it is apart, the function is spared infeasible points.
         compiled_apart: Whether traced functions stay out of the loop, as host code does.
+        shares_key: Whether the points of a step get one key.
+        batch: The most points that are evaluated at once.
+        group: The devices over which the points are spread.
         repairs_in: The box, if it moves some points onto equality constraints that are host code.
         session: What its host functions share, while a search from Python is under way.
     """
@@ -47,6 +53,9 @@ class Objective(Node):
     gradients: bool = static(default=False)
     skip_infeasible: bool = static(default=False)
     compiled_apart: bool = static(default=False)
+    shares_key: bool = static(default=False)
+    batch: int | None = static(default=None)
+    group: Group | None = static(default=None)
     repairs_in: Space | None = None
     session: Session | None = static(default=None)
 
@@ -105,11 +114,17 @@ class Objective(Node):
 
     def without_function(self) -> "Objective":
         kept = self.constraints if self.constraints.differentiable else Constraints()
-        return self.replace(function=None, constraints=kept, session=None)
+        return self.replace(function=None, constraints=kept, session=None, batch=None)
 
     def request(self, points: Array, state: State) -> Request:
         count = len(points)
-        keys = state.random("keys").bits((count, 2)) if self.noisy else None
+        keys = None
+        if self.noisy:
+            keys = state.random("keys").bits((2,) if self.shares_key else (count, 2))
+            # Inside the loop, what depends only on a shared key is then computed only once.
+            keys = (
+                jnp.broadcast_to(keys, (count, 2)) if self.apart or state.live is not None else keys
+            )
         noise = state.random("evaluate").uniform((count, self.noise)).sum(1) if self.noise else None
         movable = None
         if self.repairs_in is not None:
@@ -122,17 +137,11 @@ class Objective(Node):
         elif self.on_host:
             measured = self._by_callback(request)
         else:
-            measured = self._inlined(request)
+            shared = request.keys if request.keys is not None and request.keys.ndim == 1 else None
+            rows = request.points, request.keys if shared is None else None
+            measured = in_batches(_inlined, (self, shared), rows, self.batch, self.group)
         noise = request.noise
         return measured if noise is None else measured._replace(value=measured.value + noise)
-
-    def _inlined(self, request: Request) -> Measurement:
-        points, keys = request.points, request.keys
-        if self.gradients:
-            values, gradients = jax.vmap(self.function.derivative)(points, keys)
-            return Measurement(values, gradient=gradients)
-        values = shaped(self.function.values(points, keys), self.shape)
-        return Measurement(values, self.constraints.violation(points) if self.constraints else None)
 
     def _by_callback(self, request: Request) -> Measurement:
         rows, dtype = len(request.points), request.points.dtype
@@ -171,17 +180,21 @@ class Objective(Node):
         return measured
 
     def _portions(self, wanted: np.ndarray) -> Iterator[np.ndarray]:
-        """Under a time limit, take only as many points at once as all the functions can finish."""
+        """Take a batch at once; under a time limit, only as many as all the functions can finish."""
         session, left = self.session, wanted.copy()
-        if session is None or session.deadline == math.inf or not self._has_host_constraint:
-            yield from [wanted] if wanted.any() else []
-            return
+        timed = session is not None and session.deadline < math.inf and self._has_host_constraint
         while left.any():
-            width = max(each.width() for each in self.functions if each.on_host)
-            size = max(width, session.pace * (session.deadline - (started := time.time())) / 2)
-            rows = left & (np.cumsum(left).reshape(left.shape) <= size)
+            size, started = self.batch or math.inf, time.time()
+            if timed and session is not None:
+                width = max(each.width() for each in self.functions if each.on_host)
+                size = min(size, max(width, session.pace * (session.deadline - started) / 2))
+            rows = (
+                left if size == math.inf else left & (np.cumsum(left).reshape(left.shape) <= size)
+            )
             yield rows
-            left, session.pace = left & ~rows, rows.sum() / max(time.time() - started, 1e-6)
+            left = left & ~rows
+            if timed and session is not None:
+                session.pace = rows.sum() / max(time.time() - started, 1e-6)
 
     @property
     def _has_host_constraint(self) -> bool:
@@ -223,3 +236,20 @@ class Objective(Node):
         done[rows] = True
         if self.session is not None:
             self.session.measured = True
+
+
+def _inlined(
+    data: tuple[Objective, Numbers | None], rows: tuple[Numbers, Numbers | None]
+) -> Measurement:
+    """Measure points, each with its own key or all with the one beside the objective."""
+    (objective, shared), (points, keys) = data, rows
+    function, limits, keys = (
+        objective.function,
+        objective.constraints,
+        keys if shared is None else shared,
+    )
+    if objective.gradients:
+        values, gradients = jax.vmap(function.derivative)(points, keys)
+        return Measurement(values, gradient=gradients)
+    values = shaped(function.values(points, keys), objective.shape)
+    return Measurement(values, limits.violation(points) if limits else None)

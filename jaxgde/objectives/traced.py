@@ -79,7 +79,8 @@ class TracedFunction(Node):
     def values(self, points: Numbers, keys: Numbers | None = None) -> Numbers:
         """Evaluate rows of points: inside the caller's program or, if they are NumPy's, in its own."""
         if not isinstance(points, np.ndarray):
-            return jax.vmap(self.at)(points, cast(Array | None, keys))
+            axes = 0, 0 if keys is not None and keys.ndim > 1 else None
+            return jax.vmap(self.at, axes)(points, cast(Array | None, keys))
         # Their number is rounded up, so that few sizes are compiled.
         count = max(len(points), FEW_POINTS if self.survey.cost < _CHEAP else 1)
         rows = np.arange(1 << (count - 1).bit_length()).clip(max=len(points) - 1)

@@ -110,9 +110,10 @@ class Verifier:
     ) -> np.ndarray:
         """Allow for how coarsely the functions are rounded here, as a small sum of large terms is."""
         space, eps = self._search.space, np.finfo(points.dtype).eps
-        lower, upper = np.asarray(space.lower)[: space.dim], np.asarray(space.upper)[: space.dim]
+        lower, upper = np.asarray(space.floor)[: space.dim], np.asarray(space.ceiling)[: space.dim]
         signs = np.random.RandomState(0).choice([-1, 1], points.shape)
-        moves = [share * (upper - lower) for share in np.geomspace(eps, _LONGEST_MOVE, _MOVES)]
+        units = np.array([space.units(each) for each in points])
+        moves = [share * units for share in np.geomspace(eps, _LONGEST_MOVE, _MOVES)]
         moves = [move * np.asarray(space.continuous) for move in (4 * eps * points, *moves)]
         moves.append(
             np.zeros(1) if space.integer is None else np.asarray(space.integer)[: space.dim]

@@ -15,12 +15,19 @@ def repair(kind: str, state: State, rng: Random, trials: Array) -> Array:
     """Bring trials inside the box.
 
     A coordinate outside is drawn again uniformly ("resample"), set to the bound ("clip"),
-    mirrored at it ("reflect"), or put halfway between it and the parent ("midpoint").
+    mirrored at it ("reflect"), or put halfway between it and the parent ("midpoint"). Without a
+    box, it is drawn again between the bound and the parent.
     """
     checks.one_of("repair", kind, REPAIRS)
-    lower, upper = state.space.lower[None], state.space.upper[None]
+    lower, upper = state.space.floor[None], state.space.ceiling[None]
     bound = jnp.where(trials > upper, upper, lower)
-    if kind == "resample":
+    if state.space.outer is not None and kind != "clip":
+        # The bounds may be of any size, so only the nearer one and the parent give a length.
+        share = 0.5 if kind == "midpoint" else rng.uniform(trials.shape)
+        inside = bound + share * (state.parents - bound)
+        inside = 2 * bound - trials if kind == "reflect" else inside
+        inside = jnp.fmin(jnp.fmax(inside, lower), upper)
+    elif kind == "resample":
         inside = uniform_points(rng, state.space.lower, state.space.upper, len(trials))
     elif kind == "reflect":
         period = 2 * (upper - lower)

@@ -1,5 +1,7 @@
 """One step of gradient descent in a box, for one evaluation of a value and its gradient."""
 
+import functools
+import types
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -73,7 +75,7 @@ def begin(optimizer: "GradientTransformation", x: Array) -> Walk:
 
     zero, none, stuck = jnp.zeros((), x.dtype), jnp.zeros((), np.int32), jnp.zeros((), bool)
     if not (pairs := _pairs(optimizer)):
-        return Walk(x, _like(optimizer.init(x), x), None, none, stuck)
+        return Walk(x, like(optimizer.init(x), x), None, none, stuck)
     line = Line(x, zero + jnp.inf, 0 * x, 0 * x, zero, zero, zero, none)
     return Walk(x, _blank(optax.scale_by_lbfgs(pairs), x), line, none, stuck)
 
@@ -138,7 +140,7 @@ def _along_lines(
     change, memory = scaling.update(-downhill, choose(failed, blank, walk.memory), x)
     direction = open_part(-change.astype(x.dtype))
     sound = jnp.sum(gradient * direction) < 0
-    direction, memory = choose(sound, (direction, _like(memory, x)), (downhill, blank))
+    direction, memory = choose(sound, (direction, like(memory, x)), (downhill, blank))
     zero = jnp.zeros_like(value)
     fresh = Line(x, value, gradient, direction, zero + 1, zero, zero + jnp.inf, 0 * tries)
     line, memory = choose(accepted | failed, (fresh, memory), (retry, walk.memory))
@@ -148,22 +150,34 @@ def _along_lines(
     return Walk(trial, memory, line, walk.steps + accepted, stuck)
 
 
+@functools.lru_cache(64)
 def _pairs(optimizer: "GradientTransformation") -> int:
-    """Return the memory size of `optax.lbfgs` with a line search, and 0 for anything else."""
+    """Return the memory size of `optax.lbfgs` at its other defaults, and 0 for anything else."""
     import optax
 
     memory = jax.eval_shape(optimizer.init, np.zeros(1, np.float32))
     plain = isinstance(memory, tuple) and memory and isinstance(memory[0], optax.ScaleByLBFGSState)
-    return len(memory[0].weights_memory) if plain and has_line_search(optimizer) else 0
+    pairs = len(memory[0].weights_memory) if plain and has_line_search(optimizer) else 0
+    usual = pairs and _settings(optimizer) == _settings(optax.lbfgs(memory_size=pairs))
+    return pairs if usual else 0
+
+
+def _settings(value: object) -> object:
+    """Describe an optimiser by its functions' code and all that they close over."""
+    if isinstance(value, types.FunctionType):
+        return value.__code__, [_settings(each.cell_contents) for each in value.__closure__ or ()]
+    if isinstance(value, functools.partial):
+        return _settings([value.func, value.args, list(value.keywords.items())])
+    return list(map(_settings, value)) if isinstance(value, tuple | list) else repr(value)
 
 
 def _blank(scaling: "GradientTransformation", x: Array) -> PyTree:
     """Return an empty memory of L-BFGS. Its own would pass through float64, which a TPU lacks."""
-    shapes = jax.eval_shape(lambda x: _like(scaling.init(x), x), x)
+    shapes = jax.eval_shape(lambda x: like(scaling.init(x), x), x)
     return jax.tree.map(jnp.zeros_like, shapes)
 
 
-def _like(memory: PyTree, x: Array) -> PyTree:
+def like(memory: PyTree, x: Array) -> PyTree:
     """Give an optimiser's floats the dtype of the point, whatever JAX's mode."""
 
     def convert(leaf: Array) -> Array:

@@ -30,6 +30,8 @@ class Gaussian(Node):
     sigma_path: Array
     covariance_path: Array
     mirrored: bool = static(default=True)  # whether steps come in opposite pairs
+    longest: Array | None = None  # the longest step, if it is not half the box
+    stretch: Array | None = None  # widens each variable, so that whole numbers keep changing
 
     @classmethod
     def round(
@@ -52,12 +54,17 @@ class Gaussian(Node):
         )
 
     @property
+    def unit(self) -> Array:
+        """What a step of 1 is, in units of the box."""
+        return self.sigma if self.stretch is None else self.sigma * self.stretch
+
+    @property
     def longest_step(self) -> Array:
         """The deviation along the longest axis."""
         return self.sigma * (jnp.max(self.lengths) if self.axes is None else self.lengths[-1])
 
     def steps(self, rng: Random, count: int) -> Array:
-        """Draw rows. Points are `mean + sigma * steps`."""
+        """Draw rows. Points are `mean + unit * steps`."""
         normals = fence(rng.normal((-(-count // 2) if self.mirrored else count, len(self.mean))))
         # The symmetric root does not depend on the signs and order that `eigh` happens to give.
         half = self._from_axes(self._on_axes(normals) * self.lengths[None])
@@ -102,8 +109,8 @@ class Gaussian(Node):
             covariance += c_one * jnp.outer(path, path) + matmul(steps.T * signed[None], steps)
         sigma = self.sigma * jnp.exp(jnp.minimum(c_sigma / damping * (stretch - 1), 1))
         new = self.replace(
-            mean=self.mean + self.sigma * shift,
-            sigma=jnp.minimum(sigma, _LONGEST_STEP / self.lengths[-1]),
+            mean=self.mean + self.unit * shift,
+            sigma=jnp.minimum(sigma, self._longest / self.lengths[-1]),
             covariance=covariance,
             sigma_path=sigma_path,
             covariance_path=path,
@@ -118,8 +125,20 @@ class Gaussian(Node):
         limits = np.finfo(variances.dtype)
         least = jnp.maximum(jnp.max(variances) * limits.eps, limits.tiny**0.5)
         lengths = jnp.sqrt(jnp.fmax(variances, least))
-        sigma = jnp.minimum(self.sigma, _LONGEST_STEP / jnp.max(lengths))
+        sigma = jnp.minimum(self.sigma, self._longest / jnp.max(lengths))
         return self.replace(axes=axes, lengths=lengths, sigma=sigma)
+
+    def widened(self, least: Array) -> "Gaussian":
+        """Keep each variable's deviation above a least one (Marty et al. 2024)."""
+        variances = self.covariance if self.axes is None else jnp.diagonal(self.covariance)
+        deviations = jnp.maximum(
+            self.sigma * jnp.sqrt(jnp.abs(variances)), np.finfo(least.dtype).tiny ** 0.5
+        )
+        return self.replace(stretch=jnp.maximum(1, least / deviations))
+
+    @property
+    def _longest(self) -> Array | float:
+        return _LONGEST_STEP if self.longest is None else self.longest
 
     def _on_axes(self, vectors: Array) -> Array:
         return vectors if self.axes is None else matmul(vectors, self.axes)
@@ -149,9 +168,30 @@ def unfolded(unit: Array) -> Array:
     return jnp.where(gap < _EDGE, jnp.where(unit < 0.5, free, 1 - free), unit)
 
 
-def rank_weights(fitness: Array, size: Array | int) -> tuple[Array, Array]:
+def reflected(points: Array, floor: Array, ceiling: Array) -> Array:
+    """Mirror points at bounds that may be of any size."""
+    inside = jnp.where(points < floor, 2 * floor - points, points)
+    return jnp.where(inside > ceiling, 2 * ceiling - inside, inside).clip(floor, ceiling)
+
+
+def ranks_of_pairs(fitness: Array) -> Array:
+    """Rank mirrored samples. Among equal values, the better end of each pair comes before any worse.
+
+    Both ends of a pair would cancel, and a flat objective would so shrink the step size.
+    """
+    count = len(fitness)
+    first, second = jnp.pad(fitness, (0, count % 2), constant_values=np.inf).reshape(-1, 2).T
+    swapped = second < first
+    places = ranks(jnp.concatenate([jnp.minimum(first, second), jnp.maximum(first, second)]))
+    better, worse = places.reshape(2, -1)
+    both = [jnp.where(swapped, worse, better), jnp.where(swapped, better, worse)]
+    return jnp.stack(both, axis=1).ravel()[:count]
+
+
+def rank_weights(fitness: Array, size: Array | int, mirrored: bool = False) -> tuple[Array, Array]:
     """Return weights over the better half of `size` trials, and over the worse. Each sums to 1."""
-    place, count = ranks(fitness).astype(fitness.dtype) + 1, jnp.asarray(size, fitness.dtype)
+    place = (ranks_of_pairs if mirrored else ranks)(fitness).astype(fitness.dtype) + 1
+    count = jnp.asarray(size, fitness.dtype)
     signed = fence(jnp.where(place <= count, jnp.log((count + 1) / 2 / place), 0))
     better, worse = jnp.maximum(signed, 0), jnp.maximum(-signed, 0)
     return better / jnp.sum(better), worse / jnp.sum(worse)

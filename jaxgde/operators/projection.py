@@ -26,8 +26,8 @@ class Linearised(NamedTuple):
 
 def projected(linearised: Callable[[Array], Linearised], x: Array, space: Space) -> Array:
     """Take a few Newton steps towards the constraints, inside the box. Return the best point seen."""
-    lower, upper = space.lower[: space.dim], space.upper[: space.dim]
-    span, eps = jnp.where(space.continuous, upper - lower, 0), np.finfo(x.dtype).eps
+    lower, upper = space.floor[: space.dim], space.ceiling[: space.dim]
+    span, eps = jnp.where(space.continuous, space.typical_units(x), 0), np.finfo(x.dtype).eps
 
     def step(carry: _Carry, _: None) -> tuple[_Carry, None]:
         x, best, least, held = carry

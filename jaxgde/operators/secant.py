@@ -21,9 +21,9 @@ def moved(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the least violating point seen from each row of `x`, and the constraints' values there."""
     free = np.flatnonzero(space.continuous)
-    lower, upper = np.asarray(space.lower)[free], np.asarray(space.upper)[free]
-    (low, high), span = limits, upper - lower
-    jacobian = _differences(constraints, x, values, free, lower, upper)
+    lower, upper = np.asarray(space.floor)[free], np.asarray(space.ceiling)[free]
+    (low, high), span = limits, np.array([space.typical_units(each)[free] for each in x])
+    jacobian = _differences(constraints, x, values, free, span, upper)
     x, values, best, at_best = x.copy(), values.copy(), x.copy(), values.copy()
     held, going = np.zeros(values.shape, bool), np.arange(len(x))
 
@@ -43,8 +43,8 @@ def moved(
         margin = np.minimum(0.05 * np.abs(gaps), (high - low) / 2)
         gaps = np.clip(now, low + margin, high - margin) - now
         step = _least_step(slopes * held[going][..., None], gaps, here <= lower, here >= upper)
-        x[np.ix_(going, free)] = np.clip(here + span * step, lower, upper)
-        values[going], step = constraints(x[going]), (x[going][:, free] - here) / span
+        x[np.ix_(going, free)] = np.clip(here + span[going] * step, lower, upper)
+        values[going], step = constraints(x[going]), (x[going][:, free] - here) / span[going]
         surprise = values[going] - now - np.einsum("nmd,nd->nm", slopes, step)
         jacobian[going] += surprise[..., None] * (step / np.sum(step**2, axis=1)[:, None])[:, None]
         better = going[violation(values[going]) < violation(at_best[going])]
@@ -57,17 +57,17 @@ def _differences(
     x: np.ndarray,
     values: np.ndarray,
     free: np.ndarray,
-    lower: np.ndarray,
+    span: np.ndarray,
     upper: np.ndarray,
 ) -> np.ndarray:
-    """Return each point's Jacobian, in units of the box's sides. Its steps stay inside the box."""
+    """Return each point's Jacobian, in units of `span`. Its steps stay inside the box."""
     # Long enough for a simulator that prints few digits.
-    length = max(1e-5, np.finfo(x.dtype).eps ** 0.5) * (upper - lower)
+    length = max(1e-5, np.finfo(x.dtype).eps ** 0.5) * span
     here, places = x[:, free], np.arange(len(free))
     nearby = np.repeat(x[:, None], len(free), axis=1)
     nearby[:, places, free] = np.where(here + length <= upper, here + length, here - length)
     changes = constraints(nearby.reshape(-1, x.shape[1])).reshape(len(x), len(free), -1)
-    steps = (nearby[:, places, free] - here) / (upper - lower)
+    steps = (nearby[:, places, free] - here) / span
     return ((changes - values[:, None]) / steps[..., None]).transpose(0, 2, 1)
 
 

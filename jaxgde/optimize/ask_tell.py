@@ -19,6 +19,7 @@ from jaxgde.core.space.variables import Options
 from jaxgde.core.state import Budget, State, make_budget, run_key, seed_words
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Limit, Numbers, Precision, PyTree, Seed
+from jaxgde.optimize.setup import for_space
 from jaxgde.ranking.plain import Plain
 
 
@@ -31,10 +32,11 @@ class AskingState(State):
 def init(
     algorithm: Algorithm,
     seed: Seed,
-    bounds: Bounds,
+    bounds: Bounds | None,
     generations: Limit,
     max_evals: Limit,
     x0: PyTree,
+    scale: PyTree,
     start: str,
     dtype: Precision,
 ) -> State:
@@ -42,8 +44,13 @@ def init(
     checks.one_of("init", start, STARTS)
     if algorithm.loop_schedule().gradient_cost:
         raise TypeError("ask and tell pass no gradients. Use jaxgde.solve, or optax itself.")
-    space = make_space(bounds, checks.available_dtype(dtype))
+    space = make_space(bounds, checks.available_dtype(dtype), x0, scale)
     rows = None if x0 is None else space.rows(x0)
+    if for_space(algorithm, space, False, max_evals) is not algorithm:
+        raise ValueError(
+            f"{type(algorithm).__name__} turns to OpenES for {space.dim:,} variables around a starting "
+            "point, which ask and tell cannot do. Use jaxgde.OpenES() itself, or minimize."
+        )
     algorithm = algorithm.configured(space, generations, max_evals, rows)
     budget = make_budget(generations, max_evals, algorithm.capacity, space.dim)
     return _begin(algorithm, seed_words(seed), space, budget, rows, start)

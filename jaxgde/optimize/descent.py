@@ -21,6 +21,7 @@ class Descent(NamedTuple):
     x: Array
     value: Array
     nfev: Array
+    sloped: Array  # whether any gradient was finite
 
 
 _Carry = tuple[descent.Walk, Descent]
@@ -37,8 +38,12 @@ def descend(
     optimizer: optax.GradientTransformation,
     marks: Array,
     max_evals: Array | int = 2**30,
+    nudge: Array | None = None,
 ) -> Descent:
-    """Step up to each of `marks` in turn, or until stuck. A value with its gradient counts once."""
+    """Step up to each of `marks` in turn, or until stuck. A value with its gradient counts once.
+
+    If the gradient at the start is not finite, it tries once more at `start + nudge`.
+    """
     room = LINE_SEARCH_STEPS if descent.searches_by_itself(optimizer) else 0
 
     def advance(carry: _Carry) -> _Carry:
@@ -47,8 +52,11 @@ def descend(
         value = value.astype(start.dtype)
         x, lowest = choose(value < best.value, (walk.trial, value), (best.x, best.value))
         walk = descent.advance(optimizer, walk, value, gradient, loss=loss)
+        sloped = best.sloped | jnp.all(jnp.isfinite(gradient))
+        if nudge is not None:
+            walk = choose(~sloped & (best.nfev == 0), descent.begin(optimizer, start + nudge), walk)
         used = 1 + optax.tree.get(walk.memory, "num_linesearch_steps", 0)
-        return walk, Descent(x, lowest, best.nfev + jnp.asarray(used, np.int32))
+        return walk, Descent(x, lowest, best.nfev + jnp.asarray(used, np.int32), sloped)
 
     def up_to(carry: _Carry, mark: Array) -> tuple[_Carry, Descent]:
         def going(carry: _Carry) -> Array:
@@ -58,5 +66,7 @@ def descend(
         carry = lax.while_loop(going, advance, carry)
         return carry, carry[1]
 
-    nothing = Descent(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), np.int32))
+    nothing = Descent(
+        start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), np.int32), jnp.zeros((), bool)
+    )
     return lax.scan(up_to, (descent.begin(optimizer, start), nothing), marks)[1]

@@ -4,10 +4,12 @@ import contextlib
 import itertools
 import os
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import numpy as np
 
+from jaxgde.algorithms import registry
 from jaxgde.core import checks, cut_short
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.loop import SCAN
@@ -22,12 +24,19 @@ from jaxgde.objectives.verification import Verifier
 from jaxgde.optimize import precision
 from jaxgde.optimize.final_stage import FinalStage, reserve
 from jaxgde.optimize.progress import progress_bar
-from jaxgde.optimize.setup import ObjectiveLike, keeping_members, make_search, placed, traced
+from jaxgde.optimize.setup import (
+    ObjectiveLike,
+    keeping_members,
+    make_search,
+    placed,
+    spread,
+    traced,
+)
 from jaxgde.optimize.solve import solve
 from jaxgde.runtime.driver import MAX_RUNS, Driver
 from jaxgde.runtime.rounds import drive, interrupted
 from jaxgde.runtime.steppers.stepper import Task
-from jaxgde.storage.checkpoint import Checkpoint
+from jaxgde.storage.checkpoint import Checkpoint, continued
 
 __all__ = ["minimize", "solve"]
 
@@ -40,7 +49,7 @@ _NOT_TRACEABLE = (
 def minimize(
     fun: ObjectiveLike,
     bounds: Bounds | None = None,
-    algorithm: str | Algorithm = "gde",
+    algorithm: str | Algorithm | None = None,
     *,
     runs: int | None = None,
     seed: Seed = 0,
@@ -50,6 +59,7 @@ def minimize(
     tol: float | None = None,
     args: PyTree = (),
     x0: PyTree = None,
+    scale: PyTree = None,
     init: str = "uniform",
     constraints: ConstraintsLike = (),
     equality_tol: float = EQUALITY_TOLERANCE,
@@ -58,20 +68,22 @@ def minimize(
     has_aux: bool = False,
     max_seconds: float | None = None,
     polish: bool = False,
+    eval_batch: int | None = None,
     dtype: Precision = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[Result], object] | None = None,
     callback_every: int = 1,
 ) -> Result:
-    """Minimise a function in a box, in independent runs on every core and local device.
+    """Minimise a function, in independent runs on every core and local device.
 
     Args:
         fun: `fun(x, *args)`, a JAX function from one point to one number; or a `HostObjective`;
             or a `Problem`, which brings its own bounds. Values that are not finite rank worst.
         bounds: (low, high) pairs, a pytree of `Real`, `Integer` and `Choice`, a `Box`, or
-            `scipy.optimize.Bounds`.
-        algorithm: A registry name or an instance. "auto" is the recommended one.
+            `scipy.optimize.Bounds`. With an `x0`, any of them may be None or infinite, or all left out.
+        algorithm: A registry name or an instance. "auto" is the recommended one. None is "gde" in a
+            box, and "auto" without one.
         runs: The number of runs. None makes one run, and results without a leading axis.
         seed: An int or a JAX key. Run k depends only on the seed and k.
         generations: The most generations after the first population.
@@ -83,6 +95,8 @@ def minimize(
             data of the same shape compiles nothing.
         x0: A starting point, or several stacked. The rest of the population is drawn, and so are
             repeated rows.
+        scale: The first population's spread around `x0`: a number, or a pytree like `x0`. None fills
+            the box, and where that is open takes a spread from the sizes in `x0`.
         init: How to draw the first population: "uniform", "sobol" or "lhs".
         constraints: Functions with `g(x, *args) <= 0`, or SciPy's `NonlinearConstraint`,
             `LinearConstraint` or `Bounds`. Feasible points beat infeasible ones.
@@ -92,6 +106,7 @@ def minimize(
         has_aux: `fun` returns `(value, aux)`, and the result holds `aux` at `x`.
         max_seconds: Stop after about this long, not counting compilation, if the budget lasts.
         polish: Refine each result by L-BFGS, with up to 1,000 of the evaluations.
+        eval_batch: The most points of a run that are evaluated at once. None chooses from the device.
         dtype: "float32" or "float64". None follows JAX's mode, but is float64 for host code, and
             for bounds or data that float32 cannot hold.
         progress: Whether to show a bar. None shows one on a terminal or in a notebook.
@@ -104,9 +119,11 @@ def minimize(
         A `Result` of NumPy arrays. Any exception during the search, such as Ctrl-C, holds the
         result so far as `result`, which is None if nothing was evaluated.
     """
-    if is_traced((bounds, algorithm, seed, args, x0, target, tol, generations, max_evals)):
+    if is_traced((bounds, algorithm, seed, args, x0, scale, target, tol, generations, max_evals)):
         raise TypeError(_NOT_TRACEABLE)
-    with precision.entered(dtype, fun, bounds, args, constraints, checkpoint) as (chosen, mode):
+    if checkpoint is not None and Path(checkpoint).exists():
+        algorithm = continued(checkpoint, registry.get(algorithm)) if algorithm else None
+    with precision.entered(dtype, fun, bounds, args, constraints, checkpoint, x0) as (chosen, mode):
         search = make_search(
             fun,
             bounds,
@@ -119,6 +136,8 @@ def minimize(
             tol=tol,
             args=args,
             x0=x0,
+            scale=scale,
+            eval_batch=eval_batch,
             init=init,
             constraints=constraints,
             equality_tol=equality_tol,
@@ -177,7 +196,7 @@ def run_search(
         )
         pause, watch = (SCAN, None) if callback is None else (every * generation, asks_to_stop)
         stops = () if watch is None else itertools.count(generation + pause, pause)
-        task = Task(placed(ready, count), range(count), verifier)
+        task = Task(spread(placed(ready, count), count), range(count), verifier)
         driver = Driver([task], report=report, pause=pause)
         seconds = max_seconds and max_seconds * (1 - final.time_share)
         try:

@@ -22,24 +22,30 @@ from jaxgde_kernels.fusion import once
 
 _MOST_STEPS = 500
 _LEAST_FOR_SLIDING = 20
+_NUDGE = 1e-3
 
 
 def polish(search: Search[Objective], result: Result, allowance: Numbers) -> Result:
     """Refine one run by L-BFGS on autodiff gradients.
 
     The variables are the angles of x = centre + radius * sin(angle), so no step leaves the box.
+    Without a box they are the changes to x, each in proportion to its size.
     With constraints it follows an augmented Lagrangian, and ends with a step onto them.
     """
     from jaxgde.optimize.descent import descend, lbfgs
     from jaxgde.optimize.lagrangian import slide
 
     space, objective, allowance = search.space, search.objective, jnp.asarray(allowance)
-    lower, upper = space.lower[: space.dim], space.upper[: space.dim]
+    lower, upper = space.floor[: space.dim], space.ceiling[: space.dim]
     centre, radius, free = 0.5 * (lower + upper), 0.5 * (upper - lower), space.continuous
+
+    if space.outer is not None:
+        centre, radius = result.x, space.units(result.x)
 
     def point(angles: Array) -> Array:
         # A gradient that is not finite must not send NaN to the objective.
-        moved = centre + radius * jnp.sin(jnp.where(jnp.isfinite(angles), angles, 0))
+        angles = jnp.where(jnp.isfinite(angles), angles, 0)
+        moved = centre + radius * (jnp.sin(angles) if space.outer is None else angles)
         return jnp.where(free, jnp.clip(moved, lower, upper), result.x).astype(lower.dtype)
 
     def score(x: Array) -> Array:
@@ -59,11 +65,22 @@ def polish(search: Search[Objective], result: Result, allowance: Numbers) -> Res
             _improved(search, result, x, score(x), used + 1),
             result,
         )
-    found = descend(
-        lambda u: score(point(u)), angles, lbfgs(), jnp.array([_MOST_STEPS], np.int32), allowance
+    marks, nudge = (
+        jnp.array([_MOST_STEPS], np.int32),
+        _NUDGE * jnp.cos(jnp.arange(space.dim, dtype=angles.dtype)),
     )
+    found = descend(lambda u: score(point(u)), angles, lbfgs(), marks, allowance, nudge)
     # The score of a feasible point is its value, and an infeasible result is left as it is.
     polished = _improved(search, result, point(found.x[0]), found.value[0], found.nfev[0])
+    blind = (
+        ~found.sloped[0]
+        & (found.nfev[0] > 1)
+        & result.success
+        & (polished.status != int(Status.TARGET))
+    )
+    polished = choose(
+        blind, polished.replace(success=False, status=np.int32(Status.NO_GRADIENT)), polished
+    )
     return choose(allowance > 0, polished, result)
 
 
@@ -105,7 +122,7 @@ def _by_scipy(
     from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
     space, objective = search.space, search.objective
-    lower, upper = space.lower[: space.dim], space.upper[: space.dim]
+    lower, upper = space.floor[: space.dim], space.ceiling[: space.dim]
     free = space.continuous
     step = float(np.finfo(lower.dtype).eps) ** 0.5  # SciPy's own would vanish in float32
 
@@ -157,6 +174,7 @@ def _improved(
     fun, last = search.ranking.sign * score, result.history_nfev == result.history_nfev[-1]
     new = result.replace(x=x, fun=fun, _score=score, history=jnp.where(last, fun, result.history))
     sound = (result.violation == 0) & (result.status != int(Status.MISMATCH))
+    sound &= result.status != int(Status.UNBOUNDED)
     if search.target is not None:
         reached = new.replace(success=True, status=np.int32(Status.TARGET))
         new = choose(score <= search.target, reached, new)

@@ -29,11 +29,12 @@ def entered(
     args: PyTree,
     constraints: ConstraintsLike,
     checkpoint: str | os.PathLike[str] | None,
+    x0: PyTree = None,
 ) -> Iterator[tuple[np.dtype, bool | None]]:
     """Enter a search's precision, and yield it with the `host_mode`. A checkpoint keeps its own."""
     if host_mode(dtype) is False and checkpoint and stored_dtype(checkpoint) == "float32":
         dtype = _FLOAT32
-    chosen, mode = choose(dtype, fun, bounds, args, constraints), host_mode(dtype)
+    chosen, mode = choose(dtype, fun, bounds, args, constraints, x0), host_mode(dtype)
     with devices.precision(chosen):
         yield chosen, mode
 
@@ -44,7 +45,12 @@ def host_mode(dtype: Precision) -> bool | None:
 
 
 def choose(
-    dtype: Precision, fun: object, bounds: Bounds | None, args: PyTree, constraints: ConstraintsLike
+    dtype: Precision,
+    fun: object,
+    bounds: Bounds | None,
+    args: PyTree,
+    constraints: ConstraintsLike,
+    x0: PyTree = None,
 ) -> np.dtype:
     """Return `dtype`; or JAX's own, unless the problem needs float64.
 
@@ -58,12 +64,13 @@ def choose(
         if fun.benchmark and fun.benchmark.floor:
             return np.dtype(devices.widest_float())
         bounds, limits = fun.bounds if bounds is None else bounds, limits + as_list(fun.constraints)
+        x0 = fun.x0 if x0 is None else x0
         args, fun = (fun.args, args), fun.fun
     functions = [fun, *(getattr(each, "fun", each) for each in limits)]
     if any(isinstance(each, HostObjective) for each in functions):
         return _FLOAT64
     try:
-        make_space(bounds, _FLOAT32)
+        make_space(bounds, _FLOAT32, x0)
         checks.held_by("args", jax.tree.leaves(args), _FLOAT32)
         own = [each for each in functions if not is_built_in(each)]
         # JAX would wrap these around without a word.

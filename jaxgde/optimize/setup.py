@@ -7,14 +7,15 @@ import numpy as np
 
 from jaxgde.algorithms import registry
 from jaxgde.core import checks
-from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.algorithm import Algorithm, overridable
 from jaxgde.core.ranking import Ranking
 from jaxgde.core.search import Search
-from jaxgde.core.space import Bounds, make_space
+from jaxgde.core.space import Bounds, Space, make_space
 from jaxgde.core.space.sampling import STARTS
 from jaxgde.core.state import make_budget, seed_words
 from jaxgde.core.tree import cast
 from jaxgde.core.types import Limit, PyTree, Seed
+from jaxgde.objectives import batches
 from jaxgde.objectives.constraints import (
     EQUALITY_TOLERANCE,
     Constraints,
@@ -33,7 +34,7 @@ from jaxgde.ranking.equalities import Equalities
 from jaxgde.ranking.host_equalities import HostEqualities
 from jaxgde.ranking.noisy import Noisy
 from jaxgde.ranking.plain import Plain
-from jaxgde.runtime.costs import is_cheaper_apart
+from jaxgde.runtime import costs, devices
 from jaxgde.runtime.jaxprs import CALLBACKS
 
 #: What a user may give as the thing to minimise.
@@ -46,7 +47,7 @@ def make_search(
     fun: ObjectiveLike,
     bounds: Bounds | None,
     *,
-    algorithm: str | Algorithm,
+    algorithm: str | Algorithm | None,
     seed: Seed,
     dtype: np.dtype,
     generations: Limit = None,
@@ -55,12 +56,14 @@ def make_search(
     tol: float | None = None,
     args: PyTree = (),
     x0: PyTree = None,
+    scale: PyTree = None,
     init: str = "uniform",
     constraints: ConstraintsLike = (),
     maximize: bool = False,
     equality_tol: float = EQUALITY_TOLERANCE,
     noisy: bool = False,
     has_aux: bool = False,
+    eval_batch: int | None = None,
     mode: bool | None = None,
     ranking: Ranking | None = None,
 ) -> Search[Objective]:
@@ -72,6 +75,7 @@ def make_search(
     args, limits, noise = args if isinstance(args, tuple) else (args,), as_list(constraints), 0
     if isinstance(fun, Problem):
         bounds = fun.bounds if bounds is None else bounds
+        x0, scale = fun.x0 if x0 is None else x0, fun.scale if scale is None else scale
         limits += as_list(fun.constraints)
         noisy, has_aux = noisy or fun.noisy, has_aux or fun.has_aux
         args, noise = fun.args + args, fun.noise
@@ -84,7 +88,7 @@ def make_search(
     if tol is not None:
         checks.within("tol", tol, 0)
     checks.within("equality_tol", equality_tol, 0)
-    space, sign = make_space(bounds, dtype), -1 if maximize else 1
+    space, sign = make_space(bounds, dtype, x0, scale), -1 if maximize else 1
     rows = None if x0 is None else space.rows(x0)
     check_key_argument(fun.fn if isinstance(fun, HostObjective) else fun, len(args), noisy)
 
@@ -96,7 +100,7 @@ def make_search(
     if ranking is None:
         ranking = Constrained() if limits else Plain()
         ranking = Noisy(draws=ranking) if noisy else ranking
-    given = registry.get(algorithm)
+    given = for_space(registry.get(default_algorithm(algorithm, space)), space, noisy, max_evals)
     chosen = ranking.suited(given, max_evals, space.dim)
     if noisy and rows is not None and given.pop_size is None and chosen.pop_size is not None:
         chosen = chosen.replace(pop_size=max(chosen.pop_size, len(rows)))
@@ -109,6 +113,8 @@ def make_search(
         shape=ranking.shape,
         noise=noise,
         noisy=bool(noisy),
+        shares_key=bool(noisy) and shares_key(chosen),
+        batch=None if eval_batch is None else checks.whole("eval_batch", eval_batch, 1),
         gradients=bool(chosen.loop_schedule().gradient_cost),
     )
     if objective.gradients:
@@ -129,12 +135,39 @@ def make_search(
     )
 
 
+def default_algorithm(algorithm: str | Algorithm | None, space: Space) -> str | Algorithm:
+    """Without a box to fill, a search must find its own scale, and GDE does that slowly."""
+    usual = "auto" if space.outer is not None and space.outer.is_open else "gde"
+    return usual if algorithm is None else algorithm
+
+
+@overridable
+def for_space(algorithm: Algorithm, space: Space, noisy: bool, max_evals: Limit) -> Algorithm:
+    """Return the algorithm to use in a space, before the ranking has its say."""
+    return algorithm
+
+
+def shares_key(algorithm: Algorithm) -> bool:
+    """Tell whether an algorithm compares only the points of one step, and wants one key for them."""
+    return bool(getattr(algorithm, "shares_key", False))
+
+
 def traced(search: Search[Objective]) -> Search[Objective]:
     """Return a search that optimises what its functions read now.
 
     Only now is it known whether equality constraints have the derivatives that `Equalities` needs.
     """
     objective = search.objective.traced()
+    if objective.batch is None and not objective.on_host:
+        device, largest = (
+            devices.slots()[0],
+            max(each.survey.largest for each in objective.functions),
+        )
+        memory, dtype = devices.memory_of(device), search.space.lower.dtype
+        batch = batches.fitting(
+            largest, dtype, 1 << memory.bit_length() - 1, device.platform == "cpu"
+        )
+        objective = objective.replace(batch=batch if batch < search.algorithm.capacity else None)
     limits, kind = objective.constraints, Constrained
     if limits.differentiable:
         kind = Equalities
@@ -155,8 +188,18 @@ def placed(ready: Search[Objective], runs: int, problems: int = 1) -> Search[Obj
     # A function that calls back would notice the points that fill up a tile.
     if objective.on_host or any(each.survey.primitives & CALLBACKS for each in objective.functions):
         return ready
-    apart = objective.compiled_apart or is_cheaper_apart(ready, runs, problems)
+    apart = objective.compiled_apart or costs.is_cheaper_apart(ready, runs, problems)
     return ready.replace(objective=objective.replace(compiled_apart=apart))
+
+
+def spread(ready: Search[Objective], runs: int) -> Search[Objective]:
+    """Share a costly objective's points among the devices, if there are too few runs to fill them."""
+    objective, members = ready.objective, tuple(dict.fromkeys(devices.slots()))
+    if runs >= len(members) or objective.apart or not costs.repays_spreading(ready):
+        return ready
+    if any(each.survey.primitives & CALLBACKS for each in objective.functions):
+        return ready
+    return ready.replace(objective=objective.replace(group=devices.Group(members)))
 
 
 def keeping_members(search: Search[Objective], runs: int) -> Search[Objective]:

@@ -24,7 +24,7 @@ _ONLY_MINIMIZE = ("progress", "checkpoint", "callback", "callback_every", "max_s
 def solve(
     fun: ObjectiveLike,
     bounds: Bounds | None = None,
-    algorithm: str | Algorithm = "gde",
+    algorithm: str | Algorithm | None = None,
     *,
     runs: int | None = None,
     seed: Seed = 0,
@@ -34,6 +34,7 @@ def solve(
     tol: float | None = None,
     args: PyTree = (),
     x0: PyTree = None,
+    scale: PyTree = None,
     init: str = "uniform",
     constraints: ConstraintsLike = (),
     equality_tol: float = EQUALITY_TOLERANCE,
@@ -41,6 +42,7 @@ def solve(
     noisy: bool = False,
     has_aux: bool = False,
     polish: bool = False,
+    eval_batch: int | None = None,
     dtype: Precision = None,
     **refused: object,
 ) -> Result:
@@ -70,6 +72,8 @@ def solve(
         tol=tol,
         args=args,
         x0=x0,
+        scale=scale,
+        eval_batch=eval_batch,
         init=init,
         constraints=constraints,
         equality_tol=equality_tol,

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxgde.core import checks
-from jaxgde.core.space.box import MAX_DIM, Box
+from jaxgde.core.space import Box
+from jaxgde.core.space.space import MAX_DIM
 from jaxgde.problems import functions as f
 from jaxgde.problems.problem import Problem
 

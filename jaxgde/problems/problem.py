@@ -58,11 +58,13 @@ class Problem:
         benchmark: Its place in a suite, with the suite's protocol.
         noisy: Whether it is `fun(x, key, *args)`, as in `minimize`.
         has_aux: Whether `fun` returns `(value, aux)`. A study keeps only the value.
+        x0: Where searches start. It is needed if any bound is open, or there are none.
+        scale: The first spread around it.
     """
 
     name: str
     fun: Callable[..., PyTree]
-    bounds: Any
+    bounds: Any = None
     optimum: float | None = None
     x_opt: PyTree = None
     args: tuple[PyTree, ...] = ()
@@ -71,9 +73,11 @@ class Problem:
     benchmark: Benchmark | None = None
     noisy: bool = False
     has_aux: bool = False
+    x0: PyTree = None
+    scale: PyTree = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "bounds", as_box(self.bounds))
+        object.__setattr__(self, "bounds", as_box(self.bounds, self.x0))
 
     @property
     def dim(self) -> int:

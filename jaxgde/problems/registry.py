@@ -46,7 +46,8 @@ def get(name: str, dim: int | None = None, **options: Any) -> Problem:
         name: One of `names()`.
         dim: The dimension, where it is free: 30 by default, and 10 for BBOB and CEC.
         **options: For the classic functions, `shift` and `rotate`: seeds that move the optimum to
-            a random point and turn the function about it. For BBOB, COCO's `instance`.
+            a random point and turn the function about it. For BBOB, COCO's `instance`. For
+            NIST, `start`, 1 or 2, for no bounds and that starting point.
     """
     name = _ALIASES.get(name, name) if isinstance(name, str) else name
     checks.one_of("problem", name, _BUILDERS)

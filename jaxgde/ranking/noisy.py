@@ -76,7 +76,7 @@ class Noisy(Ranking):
 
     def details(self, state: State, record: PyTree) -> dict[str, PyTree]:
         (rows, _, count), space = state.ranked(), state.space
-        points = space.points(_candidates(rows, count).clip(space.lower[None], space.upper[None]))
+        points = space.points(_candidates(rows, count).clip(space.floor[None], space.ceiling[None]))
         return {"_candidates": (points, state.random("keys").bits((2,)))}
 
 

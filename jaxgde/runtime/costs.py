@@ -15,6 +15,8 @@ _STAGE, _EQUATION = 1.0, 2.5e-3
 _COORDINATE, _MOVED, _NUMBER = 7e-9, 1.5e-8, 2e-10
 # To call the programs of one step from Python. An accelerator works meanwhile.
 _CALLS, _QUEUED_CALLS = 1e-3, 5e-5
+# To gather the values of one step from several devices.
+_SHARING = 1e-4
 # How many times faster an accelerator computes, and slower it compiles.
 _ACCELERATOR_SPEED, _ACCELERATOR_COMPILATION = 100, 5
 # The numbers that an objective computes in one tile, and the most points there.
@@ -50,11 +52,20 @@ def repays_optimising(search: Search, runs: int) -> bool:
     return unoptimised > _EQUATION * search.objective.equations / 2
 
 
+def repays_spreading(search: Search) -> bool:
+    """Tell whether a generation's evaluations outweigh sharing them among devices."""
+    rows = search.algorithm.capacity // search.steps_per_generation
+    seconds = rows * _NUMBER * search.objective.cost
+    return rows > 1 and seconds > max(_SHARING * _speed(), rows * _COORDINATE * search.space.dim)
+
+
 def tile_rows(search: Search, platform: str) -> int:
     """Return how many points an objective that is apart measures at once, for any algorithm."""
     numbers, most = _TILES.get(platform, _TILES["other"])
     fitting = max(_LEAST_TILE, int(numbers / (search.objective.cost + search.space.dim)))
-    return min(most, 1 << (fitting.bit_length() - 1))
+    return min(
+        most, getattr(search.objective, "batch", None) or most, 1 << (fitting.bit_length() - 1)
+    )
 
 
 def is_cheaper_apart(search: Search, runs: int, problems: int) -> bool:

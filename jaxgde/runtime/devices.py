@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import dataclasses
 import math
 import os
 import queue
@@ -38,6 +39,27 @@ SETTINGS = {
     **{k: v for k, v in vars(jax).items() if isinstance(v, type(jax.default_matmul_precision))},
     "accelerator_path": accelerator_path,
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Devices that act as one. Each holds all of a batch, and evaluates its share of the points."""
+
+    members: tuple[Device, ...]
+
+    @property
+    def mesh(self) -> jax.sharding.Mesh:
+        """Their mesh."""
+        return jax.sharding.Mesh(np.array(self.members), ("points",))
+
+    @property
+    def platform(self) -> str:
+        """As a device's."""
+        return self.members[0].platform
+
+    def memory_stats(self) -> dict[str, int] | None:
+        """As a device's."""
+        return self.members[0].memory_stats()
 
 
 def cores() -> int:
@@ -131,7 +153,9 @@ def precision(dtype: np.dtype | type) -> contextlib.AbstractContextManager:
 
 
 def sharding(device: Device) -> jax.sharding.Sharding:
-    """Return the placement of an array on one device."""
+    """Return the placement of an array on one device, or whole on each of a group."""
+    if isinstance(device, Group):
+        return jax.sharding.NamedSharding(device.mesh, jax.sharding.PartitionSpec())
     make = getattr(jax.sharding, "make_single_device_sharding", None)  # from JAX 0.10 on
     return (make or jax.sharding.SingleDeviceSharding)(device)
 

@@ -72,6 +72,8 @@ class Driver:
         self._task_of = np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, parts)))
         self._planned, self._scan = planned or _CALLS * count, min(pause, SCAN)
         self.places = [devices.beside_host()] if search.objective.on_host else devices.slots()
+        if group := getattr(search.objective, "group", None):
+            self.places = [group]
         self._memory = memory or devices.memory_of(self.places[0])
         self.lanes = lanes_for(search, count, self._memory)
         self.seconds, self._spent = np.zeros((2, count))
@@ -198,7 +200,7 @@ class Driver:
     ) -> None:
         lanes, progress = self._started(batch, device), batch.progress
         if batch.device not in (None, device):
-            lanes = jax.device_put(lanes, device)
+            lanes = jax.device_put(lanes, devices.sharding(device))
         if progress is None:
             lanes, progress = self._stepper(batch, device).resume(lanes)
         batch.lanes, batch.progress, batch.device = lanes, progress, device
@@ -282,6 +284,8 @@ def lanes_for(search: Search, runs: int, memory: int) -> int:
     needed += 8 * HISTORY_POINTS * space.lower.dtype.itemsize
     if search.objective.on_host:
         return devices.evenly(runs, min(memory // needed, _MOST_HOST_LANES), 1)
+    if getattr(search.objective, "group", None):
+        return devices.evenly(runs, memory // needed, 1)
     if search.objective.apart and not on_accelerator():
         return devices.evenly(runs, min(memory // needed, _MOST_POOLED_LANES), len(devices.slots()))
     return devices.batch_size(runs, trials * len(space.lower), needed, memory)

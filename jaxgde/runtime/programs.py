@@ -182,6 +182,7 @@ def _build(
         # What a traced function is known to hold may spare a trace for one kernel.
         parts = jax.tree.leaves(shapes[0], is_leaf=lambda node: isinstance(node, Traced))
         held = [part.structure.survey for part in parts if isinstance(part, Traced)]
+        effort = "plain" if isinstance(device, devices.Group) else effort
         plan = xla_options.plan(look, step_numbers, alone, effort, held)
         if plan.single:
             call = one_kernel(whole)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxgde._compat import stored_work
+from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.search import Run, Search
 from jaxgde.core.state import Budget
 from jaxgde.objectives.session import Journal
@@ -78,9 +79,18 @@ class Checkpoint:
 
 def stored_dtype(path: str | os.PathLike[str]) -> str | None:
     """Return the precision of a checkpoint, which goes on in it unless another is named."""
+    return (_stored_settings(path) or {}).get("dtype")
+
+
+def continued(path: str | os.PathLike[str] | None, algorithm: Algorithm) -> Algorithm:
+    """Return an algorithm in the form with which a checkpoint's runs began."""
+    return stored_work.continued_algorithm(algorithm, _stored_settings(path) if path else None)
+
+
+def _stored_settings(path: str | os.PathLike[str]) -> dict[str, Any] | None:
     with contextlib.suppress(OSError, ValueError):
         arrays = files.load_arrays(_file(path), "checkpoint", FORMAT_VERSION)
-        return json.loads(arrays["settings"].item())["dtype"]
+        return json.loads(arrays["settings"].item())
     return None
 
 

@@ -18,7 +18,7 @@ from jaxgde_kernels.fusion import on_accelerator
 Description = dict[str, Any]
 
 # The version that last changed how a trace is keyed. Others describe one function alike.
-_TRACES_SINCE = "0.1.0"
+_TRACES_SINCE = "0.3.0"
 _CALLBACKS = frozenset(["pure_callback", "io_callback"])
 
 

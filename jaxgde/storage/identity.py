@@ -71,11 +71,13 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
     dim, budget = space.dim, search.budget
     lower, upper = space.lower[:dim], space.upper[:dim]
     data = {
-        "bounds": [lower, upper],
+        "bounds": [space.floor[:dim], space.ceiling[:dim]],
         "x0": None if search.x0 is None else search.x0[:, :dim],
         "target": search.target,
         "constraints": [[each.lower, each.upper] for each in objective.constraints],
     }
+    if space.outer is not None and not space.outer.whole:
+        data["scale"] = space.scale
     described = describe(
         {
             "algorithm": search.algorithm,
@@ -93,6 +95,8 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
         }
     )
     unit = np.random.RandomState(0).uniform(size=(_PROBES, dim))
+    if space.outer is not None and space.outer.whole:
+        lower, upper = space.floor[:dim], space.ceiling[:dim]
     points = (lower + unit * (upper - lower)).astype(lower.dtype)
     values = [None if f.on_host else f.values(points) for f in ready.objective.functions]
     names = ["objective", *(f"constraint {k + 1}" for k in range(len(objective.constraints)))]
@@ -110,7 +114,7 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
         violation = np.zeros_like(points[:, 0]) if violation is None else violation
         described["objective"] = stored_work.probe_digests(np.append(value, violation))
     built_in = all(is_built_in(each.callable) for each in objective.functions)
-    described |= revised(search.algorithm, ready.ranking)
+    described |= revised(search.algorithm, ready.ranking, space)
     return described | {"built_in": built_in, "content": contents}
 
 
@@ -126,14 +130,14 @@ def _variables(layout: Layout) -> list[object]:
     return [codings, fixed]
 
 
-def revised(algorithm: object, ranking: object = None) -> dict[str, int]:
+def revised(*parts: object) -> dict[str, int]:
     """Count the changes since release 0.1 to the way a search goes, if there are any."""
 
     def count(node: object) -> int:
-        parts = vars(node).values() if isinstance(node, Node) else ()
-        return getattr(node, "revision", 0) + sum(map(count, parts))
+        inner = vars(node).values() if isinstance(node, Node) else ()
+        return getattr(node, "revision", 0) + sum(map(count, inner))
 
-    total = count(algorithm) + count(ranking)
+    total = sum(map(count, parts))
     return {"revision": total} if total else {}
 
 

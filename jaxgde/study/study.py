@@ -61,6 +61,7 @@ class Study:
         dtype: "float32" or "float64". None follows JAX's mode, but is float64 for a problem that
             needs it, as in `minimize`.
         memory_gib: The working memory for the runs in progress on one device. None asks the device.
+        eval_batch: The most points of a run that are evaluated at once. None chooses from the device.
         folder: Where the paths in `problems` and `algorithms` start.
     """
 
@@ -79,6 +80,7 @@ class Study:
         equality_tol: float | None = None,
         dtype: Precision = None,
         memory_gib: float | None = None,
+        eval_batch: int | None = None,
         folder: str | os.PathLike[str] = ".",
     ) -> None:
         self.dtype, self._named_dtype = checks.float_dtype(dtype), dtype
@@ -86,6 +88,7 @@ class Study:
             checks.within("memory_gib", memory_gib, 1e-6)
         if target is not None:
             checks.within("target", target, 0)
+        self._eval_batch = eval_batch
         self._memory = None if memory_gib is None else int(memory_gib * 2**30)
         with devices.precision(self.dtype):
             self._tasks = plan.tasks(problems, dims, Path(folder))
@@ -211,6 +214,7 @@ class Study:
                     tol=self._plan["tol"],
                     equality_tol=EQUALITY_TOLERANCE if allowed is None else allowed,
                     mode=mode,
+                    eval_batch=self._eval_batch,
                     **budget,
                 )
         except ValueError as error:

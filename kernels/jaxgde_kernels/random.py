@@ -135,6 +135,15 @@ class Random:
         radius = jnp.sqrt(-2 * jnp.log(self.open_uniform(shape)))
         return (radius * cospi(self.open_uniform(shape))).astype(self.dtype)
 
+    def normals(self, rows: int, width: int) -> Array:
+        """Draw a large matrix of Gaussians. Each radius serves two of them, which halves the work."""
+        shape = rows, -(-width // 2)
+        radius = fence(jnp.sqrt(-2 * jnp.log(self.open_uniform(shape))))
+        turn = 2 * self.open_uniform(shape)
+        return jnp.hstack([radius * cospi(turn), radius * cospi(turn - 0.5)])[:, :width].astype(
+            self.dtype
+        )
+
     def _top_bits(self, shape: Shape, count: int, dtype: DTypeLike) -> Array:
         # Signed integers convert to floats in one vector instruction; unsigned ones may not.
         return (self.bits(shape) >> (32 - count)).astype(np.int32).astype(dtype)

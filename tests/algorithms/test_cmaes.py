@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import jaxgde
 from jaxgde import CMAES, minimize, problems
 
 SCALES = np.logspace(0, 6, 10)
@@ -40,3 +41,27 @@ def test_restarts_with_larger_populations_solve_rastrigin():
     problem = problems.get("rastrigin", 4, shift=1, rotate=1)
     result = minimize(problem, algorithm="ipop-cma-es", runs=6, max_evals=100_000, target=1e-8)
     assert result.success.sum() >= 5 and np.median(result.paths["restarts"][:, -1]) >= 1
+
+
+def test_ties_leave_the_step_unbiased():
+    def ball(x, radius):
+        return jnp.where(jnp.sum(x**2) < radius**2, jnp.sum((x - 1) ** 2), jnp.nan)
+
+    def run(radius, **options):
+        algorithm = jaxgde.CMAES(**options)
+        return jaxgde.minimize(
+            ball, [(-5, 5)] * 5, algorithm, args=(radius,), runs=100, generations=200
+        )
+
+    assert np.median(run(0.0).paths["step"][:, 100]) > 0.05
+    solved = [np.sum(run(3.0, mirrored=each).fun < 1e-6) for each in (True, False)]
+    assert solved[0] >= solved[1] - 15 and solved[0] > 45
+
+
+@pytest.mark.parametrize("name", ["cma-es", pytest.param("auto", marks=pytest.mark.slow)])
+def test_integers_do_not_freeze(name):
+    weights = np.logspace(0, 3, 20)
+    box = jaxgde.Box(np.full(20, -10), np.full(20, 10), np.arange(20) < 10)
+    options = {"runs": 10, "max_evals": 40_000, "target": 1e-8}
+    result = jaxgde.minimize(lambda x: jnp.sum(weights * (x - 1) ** 2), box, name, **options)
+    assert result.success.sum() >= 9 and np.median(result.nfev) < 15_000

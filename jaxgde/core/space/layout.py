@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgde.core.space.variables import Coding, Held, Scale
+from jaxgde.core.space.variables import Coding, Held, Options, Scale
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Numbers, PyTree
 
@@ -22,17 +22,19 @@ class Layout:
         shapes: The shape of each leaf's coordinates; None for a leaf that does not vary.
         others: The leaves that do not vary.
         codings: For a space of `Real`, `Integer` and `Choice`, one for each leaf that varies.
+        ties: Pairs of a leaf and the earlier leaf that it repeats.
     """
 
     treedef: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...] | None, ...]
     others: tuple[Held, ...]
     codings: tuple[Coding, ...] = ()
+    ties: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
         """Return the layout of a pytree whose numbers all vary."""
-        leaves, treedef = jax.tree.flatten(_as_arrays(tree))
+        leaves, treedef = jax.tree.flatten(as_arrays(tree))
         shapes = tuple(np.shape(leaf) if is_numeric(leaf) else None for leaf in leaves)
         return cls(treedef, shapes, tuple(Held(leaf) for leaf in leaves if not is_numeric(leaf)))
 
@@ -49,16 +51,19 @@ class Layout:
     @property
     def logarithmic(self) -> np.ndarray:
         """Which coordinates are logarithms."""
-        logs = [isinstance(each, Scale) and each.log for each in self.codings]
-        sizes = [math.prod(shape) for shape in self.shapes if shape is not None]
-        return np.repeat(logs, sizes) if logs else np.zeros(self.dim, bool)
+        return self._by_coordinate([isinstance(each, Scale) and each.log for each in self.codings])
+
+    @property
+    def choices(self) -> np.ndarray:
+        """Which coordinates belong to a `Choice`."""
+        return self._by_coordinate([isinstance(each, Options) for each in self.codings])
 
     def unravel(self, flat: Numbers) -> PyTree:
         """Rebuild the pytree from the last axis of `flat`, keeping its leading axes.
 
         A NumPy array gives the values that host code gets, and a JAX array those of traced code.
         """
-        parts, others, lead = self._parts(flat), iter(self.others), flat.shape[:-1]
+        parts, others, lead = self.parts(flat), iter(self.others), flat.shape[:-1]
         if self.codings:
             parts = [
                 coding.value(part) if isinstance(part, np.ndarray) else coding.number(part)
@@ -69,6 +74,18 @@ class Layout:
             _stacked(next(others).value, lead) if shape is None else next(varied)
             for shape in self.shapes
         ]
+        for leaf, source in self.ties:
+            leaves[leaf] = leaves[source]
+        return jax.tree.unflatten(self.treedef, leaves)
+
+    def flags(self, flat: Numbers) -> PyTree:
+        """Arrange a flag for each coordinate like a point, with one for a choice and none for a constant."""
+        parts = iter(self.parts(flat))
+        leaves: list[PyTree] = [None if shape is None else next(parts) for shape in self.shapes]
+        places = [k for k, shape in enumerate(self.shapes) if shape is not None]
+        for place, coding in zip(places, self.codings, strict=False):
+            if isinstance(coding, Options):
+                leaves[place] = leaves[place].any(axis=-1)
         return jax.tree.unflatten(self.treedef, leaves)
 
     def concrete(self, flat: Numbers) -> PyTree:
@@ -79,7 +96,7 @@ class Layout:
         """Return rows of what traced code gets, with one column for a choice."""
         if not self.codings:
             return rows
-        pairs = zip(self.codings, self._parts(rows), strict=True)
+        pairs = zip(self.codings, self.parts(rows), strict=True)
         return np.hstack([coding.number(part).reshape(len(rows), -1) for coding, part in pairs])
 
     def ravel(self, name: str, tree: PyTree, stacked: bool = False) -> Numbers:
@@ -92,7 +109,7 @@ class Layout:
             for leaf, shape in zip(self.treedef.flatten_up_to(tree), self.shapes, strict=True):
                 if shape is None:
                     continue
-                leaf = next(codings).coordinates(leaf) if self.codings else _as_arrays(leaf)
+                leaf = next(codings).coordinates(leaf) if self.codings else as_arrays(leaf)
                 lead = np.shape(leaf)[:1] if stacked and np.ndim(leaf) > len(shape) else ()
                 if stacked and np.shape(leaf) != lead + shape:
                     raise ValueError(f"got shape {np.shape(leaf)} where the bounds have {shape}")
@@ -105,13 +122,18 @@ class Layout:
         """Name a coordinate for an error message."""
         places = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))
         paths = [path for path, leaf in places if self.shapes[leaf] is not None]
-        for path, part in zip(paths, self._parts(np.arange(self.dim)), strict=True):
+        for path, part in zip(paths, self.parts(np.arange(self.dim)), strict=True):
             if index in part:
                 position = "".join(f"[{i}]" for i in np.argwhere(part == index)[0])
                 return f"coordinate {index} (x{jax.tree_util.keystr(path)}{position})"
         raise IndexError(index)
 
-    def _parts(self, flat: Numbers) -> list[Numbers]:
+    def _by_coordinate(self, marks: list[bool]) -> np.ndarray:
+        sizes = [math.prod(shape) for shape in self.shapes if shape is not None]
+        return np.repeat(marks, sizes) if marks else np.zeros(self.dim, bool)
+
+    def parts(self, flat: Numbers) -> list[Numbers]:
+        """Cut the last axis into the leaves that vary."""
         parts, start = [], 0
         for shape in self.shapes:
             if shape is not None:
@@ -133,7 +155,7 @@ def _stacked(leaf: object, lead: tuple[int, ...]) -> object:
     return (jnp if isinstance(leaf, jax.Array) else np).broadcast_to(leaf, lead + leaf.shape)
 
 
-def _as_arrays(tree: PyTree) -> PyTree:
+def as_arrays(tree: PyTree) -> PyTree:
     """Turn lists of plain numbers into arrays, which JAX would otherwise treat as pytrees."""
 
     def is_plain(node: PyTree) -> bool:

@@ -125,13 +125,13 @@ class Real:
     """A real variable, or an array of them if the limits are arrays.
 
     Attributes:
-        low: The least value.
-        high: The greatest value.
+        low: The least value; None for no limit.
+        high: The greatest value; None for no limit.
         log: Whether to search its logarithm, so that every decade gets the same attention.
     """
 
-    low: ArrayLike
-    high: ArrayLike
+    low: ArrayLike | None
+    high: ArrayLike | None
     log: bool = False
 
     def __post_init__(self) -> None:
@@ -147,19 +147,19 @@ class Integer:
     """A whole number, which reaches the objective as an integer. Both limits are included.
 
     Attributes:
-        low: The least value.
-        high: The greatest value.
+        low: The least value; None for no limit.
+        high: The greatest value; None for no limit.
         log: Whether to search its logarithm.
     """
 
-    low: ArrayLike
-    high: ArrayLike
+    low: ArrayLike | None
+    high: ArrayLike | None
     log: bool = False
 
     def __post_init__(self) -> None:
         _check_limits(self)
-        limits = self.low, self.high
-        if not is_traced(limits) and any(np.any(np.mod(each, 1)) for each in limits):
+        limits: PyTree = self.low, self.high
+        if not is_traced(limits) and any(np.any(np.round(each) != each) for each in limits):
             raise ValueError(f"{self!r}: give whole numbers as limits, or use Real.")
 
     def range(self) -> Range:
@@ -212,6 +212,9 @@ def _contents(value: object) -> Iterator[object]:
 
 
 def _check_limits(variable: Real | Integer) -> None:
+    for name, limit in (("low", -np.inf), ("high", np.inf)):
+        if getattr(variable, name) is None:
+            object.__setattr__(variable, name, limit)
     if is_traced((variable.low, variable.high)):
         return
     try:
@@ -220,8 +223,8 @@ def _check_limits(variable: Real | Integer) -> None:
         )
     except (TypeError, ValueError):
         raise TypeError(f"{variable!r}: give two numbers, or arrays of one shape.") from None
-    if not (np.isfinite(low) & np.isfinite(high)).all():
-        raise ValueError(f"{variable!r}: give finite limits.")
+    if not ((low < np.inf) & (high > -np.inf)).all():
+        raise ValueError(f"{variable!r}: give numbers as limits, or None for no limit.")
     if (low > high).any():
         raise ValueError(f"{variable!r}: low exceeds high; swap them.")
     if variable.log and (low <= 0).any():

@@ -31,6 +31,7 @@ VERIFIED_POINTS = 16
 _LONGEST_SCAN_SECONDS = 5.0
 # A thorough compilation costs as much as another stage, and saves up to this share of the rows.
 _QUICK_ABOVE_SAVING = 0.5
+_MOST_TUNED_BYTES = 2**28
 
 
 class Verifier(Protocol):
@@ -187,6 +188,9 @@ class Stepper:
         return seconds > _LONGEST_SCAN_SECONDS
 
     def _chunk(self, number: int, plain: bool = False) -> Program:
+        # Checking a tuned program takes copies of the runs, and tuning gains little on large ones.
+        held = sum(each.size * each.dtype.itemsize for each in jax.tree.leaves(self._run))
+        plain = plain or held > _MOST_TUNED_BYTES
         chunk = self._program(
             entry_points.visit if len(self.stages) > 1 else entry_points.advance,
             *(self._stepping, self._run, np.int32(0), np.int32(0)),
@@ -265,7 +269,7 @@ class _Placed:
 
     @functools.cached_property
     def data(self) -> list[Array]:
-        return jax.device_put(jax.tree.leaves(self.sweep), self.device)
+        return jax.device_put(jax.tree.leaves(self.sweep), devices.sharding(self.device))
 
 
 def fetched(outcome: tuple[Lanes, Progress]) -> tuple[Lanes, Progress]:

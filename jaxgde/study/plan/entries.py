@@ -25,7 +25,18 @@ Entries: TypeAlias = Entry | Sequence[Entry | object]
 
 _OVERRIDES = ("generations", "max_evals", "pop_size", "total_ss")
 _HOST_KEYS = ("vectorized", "workers", "on_error", "timeout")
-_FUNCTION_KEYS = ("function", "bounds", "dim", "optimum", "name", "noisy", "has_aux", "host")
+_FUNCTION_KEYS = (
+    "function",
+    "bounds",
+    "dim",
+    "optimum",
+    "name",
+    "noisy",
+    "has_aux",
+    "host",
+    "x0",
+    "scale",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,10 +151,12 @@ def _from_function(options: dict[str, Any], dim: int | None, folder: Path) -> Pr
     fun = options["function"]
     named = fun.fn if isinstance(fun, HostObjective) else fun
     reference = getattr(named, "__name__", type(named).__name__) if callable(fun) else str(fun)
-    bounds = _required(dict(options), "bounds", options)
+    bounds = (
+        options.get("bounds") if "x0" in options else _required(dict(options), "bounds", options)
+    )
     if isinstance(bounds, Mapping):
         bounds = {name: _variable(name, given) for name, given in bounds.items()}
-    elif dim is not None:
+    elif dim is not None and bounds is not None:
         pairs = bounds if isinstance(bounds[0], Sequence) else [bounds]
         if len(pairs) not in (1, dim):
             raise ValueError(f"dim={dim} but {reference} has {len(pairs)} bounds: give 1 or {dim}.")
@@ -156,6 +169,9 @@ def _from_function(options: dict[str, Any], dim: int | None, folder: Path) -> Pr
         checks.within("optimum", options["optimum"])
     name = options.get("name", reference.rpartition(":")[2])
     kinds = {key: options.get(key, False) for key in ("noisy", "has_aux")}
+    kinds |= {key: options.get(key) for key in ("x0", "scale")}
+    if dim is not None and isinstance(kinds["x0"], int | float):
+        kinds["x0"] = [kinds["x0"]] * dim
     return Problem(name, fun, bounds, options.get("optimum"), **kinds)
 
 

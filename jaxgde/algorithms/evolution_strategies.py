@@ -1,0 +1,199 @@
+"""Evolution strategies whose cost grows only in proportion to the number of variables."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgde.core import checks
+from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.state import State
+from jaxgde.core.tree import choose, static
+from jaxgde.core.types import PyTree
+from jaxgde.operators import descent
+from jaxgde.operators.mirrored import ends, mirrored_samples, pair_count, tied_ranks, weighted_steps
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.ranking import argmin
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+# The first deviation in a box that gives no scale, as a share of it.
+_OF_BOX = 0.05
+_LEAST_FOR_INTEGERS = 0.3
+
+
+class _Memory(NamedTuple):
+    mean: Array
+    sigma: Array
+    optimizer: PyTree = None
+
+
+class _Strategy(Algorithm):
+    """Samples in opposite pairs around a mean. The one or two rows that are left are the mean itself."""
+
+    sigma: float | None = None
+    shares_key: bool = static(default=True)
+
+    keeps_scores: ClassVar = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sigma is not None:
+            checks.within("sigma", self.sigma, 1e-300)
+
+    def min_size(self, dim: int) -> int:
+        return 5
+
+    def prepare(self, state: State) -> State:
+        space = state.space
+        span = jnp.where(space.floor < space.ceiling, space.upper - space.lower, 0)
+        sigma = _OF_BOX * span if space.scale is None else space.scale
+        sigma = jnp.where(span > 0, sigma if self.sigma is None else self.sigma, 0)
+        if space.integer is not None:
+            sigma = jnp.where(space.integer, jnp.maximum(sigma, _LEAST_FOR_INTEGERS), sigma)
+        return state.replace(memory=_Memory(state.population[0], sigma.astype(span.dtype)))
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
+        mean, sigma, _ = state.memory
+        return mirrored_samples(
+            rng, mean, self.deviation(state, sigma), state.space, self.capacity
+        ), None
+
+    def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
+        # Random changes to a model are no better a start than the model, whatever their luck.
+        given = state.space.start is not None and not getattr(state.space.outer, "whole", False)
+        first = jnp.where(given & (state.born == 0) & (fitness[0] < jnp.inf), 0, argmin(fitness))
+        adapted = self.adapted(state, trials, tied_ranks(fitness[: 2 * pair_count(len(fitness))]))
+        adapted = adapted._replace(
+            mean=jnp.clip(adapted.mean, state.space.floor, state.space.ceiling)
+        )
+        memory = choose(state.starting, state.memory._replace(mean=trials[first]), adapted)
+        return state.replace(population=trials, fitness=fitness, memory=memory)
+
+    def deviation(self, state: State, sigma: Array) -> Array:
+        """Return this step's deviations."""
+        return sigma
+
+    def adapted(self, state: State, trials: Array, places: Array) -> _Memory:
+        """Learn from the pairs' ranks, which start at 0."""
+        raise NotImplementedError
+
+    def paths(self, state: State) -> dict[str, Array]:
+        return {"step": jnp.max(self.deviation(state, state.memory.sigma))}
+
+
+class OpenES(_Strategy):
+    """The evolution strategy of Salimans et al. 2017, on 100 samples by default.
+
+    Opposite pairs of samples, weighted by their ranks, estimate the gradient of a smoothed
+    objective, and an optimiser follows it. The mean itself is evaluated in every generation.
+
+    Attributes:
+        optimizer: Any optax optimiser without a line search, or "adam".
+        sigma: The samples' deviation, in the variables' units. None takes the search's `scale`, or
+            without one a twentieth of the box.
+        learning_rate: That of "adam", in the variables' units. None is 0.4 deviations.
+        decay: The share of the deviation and of the optimiser's steps that is left when the budget
+            ends. 1 keeps them as they are.
+        shares_key: Whether, under noise, a generation's points get one key, and so one minibatch.
+    """
+
+    optimizer: "str | GradientTransformation" = dataclasses.field(
+        default="adam", kw_only=False, metadata={"static": True}
+    )
+    learning_rate: float | None = None
+    decay: float = static(default=1.0)
+
+    allowed: ClassVar = {"decay": (0, 1)}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.learning_rate is not None:
+            checks.within("learning_rate", self.learning_rate, 0)
+        if isinstance(self.optimizer, str):
+            checks.one_of("optimizer", self.optimizer, ["adam"])
+        elif not hasattr(self.optimizer, "update") or descent.has_line_search(self.optimizer):
+            raise TypeError(
+                f"optimizer={self.optimizer!r:.200}: give one without a line search, such as "
+                "optax.adam(1e-2)."
+            )
+        else:
+            self.refuse_unused('by any optimizer but "adam"', "learning_rate")
+
+    def prepare(self, state: State) -> State:
+        memory = super().prepare(state).memory
+        rule = self._rule(memory.mean.dtype)
+        return state.replace(
+            memory=memory._replace(optimizer=descent.like(rule.init(memory.mean), memory.mean))
+        )
+
+    def deviation(self, state: State, sigma: Array) -> Array:
+        return sigma if self.decay == 1 else sigma * jnp.sqrt(self._left(state))
+
+    def adapted(self, state: State, trials: Array, places: Array) -> _Memory:
+        (mean, sigma, old), count = state.memory, len(places)
+        spread = jnp.where(sigma > 0, self.deviation(state, sigma), 1)
+        first, second = ends(places / (count - 1))
+        slope = weighted_steps(trials, mean, first - second) / spread / count  # in deviations
+        if isinstance(self.optimizer, str):
+            change, new = self._rule(mean.dtype).update(slope, old, mean)
+            change *= 0.4 * sigma if self.learning_rate is None else self.learning_rate
+        else:
+            change, new = self.optimizer.update(slope / spread, old, mean)
+        change = change if self.decay == 1 else change * self._left(state)
+        new = jax.tree.map(lambda leaf, before: leaf.astype(before.dtype), new, old)
+        return _Memory(mean + jnp.where(sigma > 0, change, 0).astype(mean.dtype), sigma, new)
+
+    def _left(self, state: State) -> Array:
+        return self.decay + (1 - self.decay) * (1 - state.progress)
+
+    def _rule(self, dtype: np.dtype) -> "GradientTransformation":
+        import optax
+
+        named = isinstance(self.optimizer, str)
+        return optax.adam(1.0, *np.array([0.9, 0.999], dtype)) if named else self.optimizer
+
+
+class SNES(_Strategy):
+    """The separable natural evolution strategy (Schaul, Glasmachers and Schmidhuber 2011).
+
+    It learns a deviation for each variable, from opposite pairs of samples: by default 4 + 3 ln D
+    of them. The mean itself is evaluated in every generation.
+
+    Attributes:
+        sigma: The first deviation, in the variables' units. None takes the search's `scale`, or
+            without one a twentieth of the box.
+        learning_rate: That of the mean.
+        sigma_rate: That of the deviations. None is (3 + ln D) / (5 sqrt(D)).
+        shares_key: Whether, under noise, a generation's points get one key, and so one minibatch.
+    """
+
+    learning_rate: float = 1.0
+    sigma_rate: float | None = None
+
+    allowed: ClassVar = {"learning_rate": (0, np.inf)}
+
+    def default_size(self, dim: int) -> int:
+        return 1 + 2 * (4 + int(3 * math.log(dim)))
+
+    def adapted(self, state: State, trials: Array, places: Array) -> _Memory:
+        (mean, sigma, _), space = state.memory, state.space
+        gains = jnp.maximum(jnp.log((len(places) / 2 + 1) / (places + 1)), 0)
+        total = jnp.sum(gains)
+        utilities = jnp.where(total > 0, gains / total - 1 / len(places), 0)
+        first, second = ends(utilities)
+        spread = jnp.where(sigma > 0, sigma, 1)
+        # The utilities sum to zero, so the usual "minus one" of the second sum drops out.
+        shift = weighted_steps(trials, mean, first - second)
+        growth = weighted_steps(trials, mean, first + second, spread)
+        rate = (3 + math.log(space.dim)) / (5 * math.sqrt(space.dim))
+        new = sigma * jnp.exp((rate if self.sigma_rate is None else self.sigma_rate) / 2 * growth)
+        if space.integer is not None:
+            new = jnp.where(space.integer, jnp.maximum(new, _LEAST_FOR_INTEGERS), new)
+        new = jnp.minimum(new, (space.ceiling - space.floor) / 2)
+        return _Memory(mean + self.learning_rate * shift, new)
