@@ -18,7 +18,6 @@ import numpy as np
 import pandas as pd
 
 import jaxgde
-import jaxgde.runtime
 from engineering_problems import HELD_OUT, TUNING
 
 BUDGET = 50_000
@@ -66,8 +65,7 @@ def ours(algorithm: jaxgde.Algorithm, names: list[str], runs: int, seed: int) ->
     rows = []
     for name in names:
         options = {"runs": runs, "seed": seed, "max_evals": BUDGET, "dtype": "float64"}
-        with jaxgde.runtime.objective_apart(True):
-            result = jaxgde.minimize(PROBLEMS[name], algorithm=algorithm, **options)
+        result = jaxgde.minimize(PROBLEMS[name], algorithm=algorithm, **options)
         rows += [(name, "ours", *run) for run in enumerate(result.fun)]
     return pd.DataFrame(rows, columns=["problem", "algorithm", "run", "fun"])
 

@@ -98,16 +98,32 @@ def chase(layers: Layers, key: Array) -> Array:
     return jax.lax.scan(step, jnp.concatenate([start, jnp.zeros(2)]), length=40)[1].mean()
 
 
+def valley(layers: Layers, key: Array) -> Array:
+    """Rock a weak car up a hill, and keep it at the top."""
+
+    def step(state: Array, _: None) -> tuple[Array, Array]:
+        push = jnp.tanh(forward(layers, state * np.array([1, 14], np.float32))[0])
+        speed = state[1] + 0.003 * push - 0.005 * jnp.cos(3 * state[0])
+        return jnp.array([jnp.clip(state[0] + speed, -1.2, 0.6), speed]), jnp.abs(state[0] - 0.5)
+
+    start = jnp.array([jax.random.uniform(key, minval=-1, maxval=0.2), 0])
+    return jax.lax.scan(step, start, length=80)[1].mean()
+
+
 def tasks(tuning: bool) -> list[Task]:
     from sklearn import datasets
 
     if tuning:
         x, y = datasets.make_classification(3000, 20, n_informative=10, n_classes=5, random_state=0)
+        blobs, kinds = datasets.make_blobs(2000, 40, centers=24, cluster_std=9, random_state=0)
+        kinds = kinds % 8
         u = np.random.default_rng(0).normal(size=(3000, 6))
         waves = np.sin(2 * u[:, 0]) + u[:, 1] * u[:, 2] / 2 + np.abs(u[:, 3])
         return [
             supervised("classes", network(20, 48, 5), x / x.std(0), y, 32, 20_000),
             supervised("waves", network(6, 48, 48, 1), u, waves, 32, 20_000),
+            supervised("blobs", network(40, 40, 8), blobs / 30 + 0.5, kinds, 64, 30_000),
+            control("valley", network(2, 24, 24, 1), valley, 15_000),
             control("chase", network(6, 32, 2), chase, 10_000),
         ]
     digits, (x, y) = datasets.load_digits(), datasets.make_friedman1(5000, 10, random_state=0)

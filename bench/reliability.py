@@ -52,7 +52,7 @@ def main() -> None:
     parser.add_argument("algorithms", nargs="+")
     parser.add_argument("--only", nargs="+", help="some of the problems")
     parser.add_argument("--runs", type=int, default=20)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, nargs="+", default=[1])
     parser.add_argument("--host", action="store_true", help="call the functions from Python")
     parser.add_argument("--start", type=int, help="no bounds, from this start of NIST's")
     given = parser.parse_args()
@@ -60,24 +60,24 @@ def main() -> None:
         shares, is_fit = [], given.suite == "nist"
         for name in given.only or jaxgde.problems.names(given.suite):
             problem = jaxgde.problems.get(name, **({"start": given.start} if given.start else {}))
-            result = jaxgde.minimize(
-                on_host(problem) if given.host else problem,
-                algorithm=algorithm,
-                runs=given.runs,
-                seed=given.seed,
-                max_evals=40_000 * problem.dim if is_fit else 200_000,
-                target=problem.optimum + max(1e-4 * abs(problem.optimum), LEAST_ERROR),
-                polish=is_fit,
-                dtype="float64",
-            )
-            shares.append(result.success.mean())
+            options = {
+                "algorithm": algorithm,
+                "runs": given.runs,
+                "max_evals": 40_000 * problem.dim if is_fit else 200_000,
+                "target": problem.optimum + max(1e-4 * abs(problem.optimum), LEAST_ERROR),
+                "polish": is_fit,
+                "dtype": "float64",
+            }
+            problem = on_host(problem) if given.host else problem
+            results = [jaxgde.minimize(problem, seed=seed, **options) for seed in given.seed]
+            shares.append([each.success.mean() for each in results])
+            evaluations = np.median([each.nfev for each in results])
             print(
-                f"{problem.name:14} {shares[-1]:.2f}, median {np.median(result.nfev):.0f} evaluations",
+                f"{name:14} {np.round(shares[-1], 2)}, median {evaluations:.0f} evaluations",
                 flush=True,
             )
-        print(
-            f"{algorithm}: {sum(share >= 0.9 for share in shares)} of {len(shares)} in 90% of runs"
-        )
+        solved = np.sum(np.array(shares) >= 0.9, axis=0)
+        print(f"{algorithm}: {solved} of {len(shares)} in 90% of runs, by seed")
 
 
 if __name__ == "__main__":

@@ -62,10 +62,10 @@ def migrated_checkpoint(
 
 
 def continued_algorithm(algorithm: Any, stored: dict[str, Any] | None) -> Any:
-    """`Auto` did not always turn to `OpenES` for networks. A checkpoint goes on as it began."""
-    began = (stored or {}).get("algorithm", {}).get("class")
-    if began in ("Restarts", "CMAES") and hasattr(algorithm, "_for_networks"):
-        return algorithm.replace(_for_networks=False)
+    """`Auto` had no way of its own for networks and tight budgets. A checkpoint goes on as it began."""
+    began = (stored or {}).get("algorithm", {})
+    if began.get("class") in ("Auto", "Restarts", "CMAES") and hasattr(algorithm, "_revised"):
+        return algorithm.replace(_revised=began.get("_revised", False))
     return algorithm
 
 

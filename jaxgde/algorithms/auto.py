@@ -13,15 +13,16 @@ from jax import Array
 from jaxgde.algorithms import phases
 from jaxgde.algorithms.auto_parts import Sampling, Shrinking
 from jaxgde.algorithms.cmaes import CMAES, MOST_FULL_DIM, patience
-from jaxgde.algorithms.evolution_strategies import OpenES
+from jaxgde.algorithms.evolution_strategies import NetworkES
 from jaxgde.algorithms.grouped_lshade import GroupedLSHADE
 from jaxgde.algorithms.lsrtde import LSRTDE
-from jaxgde.algorithms.phases import LOCAL, NEAR
+from jaxgde.algorithms.phases import EVOLVE, LOCAL, NEAR
 from jaxgde.algorithms.restarts import Restarts
 from jaxgde.algorithms.shade import LSHADE
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.schedule import Refresh, Schedule, Stage
 from jaxgde.core.space import Space
+from jaxgde.core.space.starts import has_matrices
 from jaxgde.core.state import State
 from jaxgde.core.tree import choose, is_traced, static
 from jaxgde.core.types import Limit, Numbers, PyTree
@@ -40,6 +41,7 @@ A = TypeVar("A", bound=LSHADE)
 _LOOPS = np.array([0, 1, 1, 1, 2], np.int32)
 _SMALL_ROWS = 16
 _LEAST_SIZE = 24
+_MOST_WITHOUT_ES = 1000
 _TOL = 1e-13
 _CONSTRAINED_EFFORT = 3.4
 # These size a DE's population: its evaluations over its members times the variables.
@@ -61,14 +63,17 @@ class _Memory(NamedTuple):
     record: Array  # the best value of this phase
     since: Array  # the step at which it last improved
     variation: Array
+    mark: Array | None = None  # on a tight budget, the best value when the last stretch began
+    slow: Array | None = None  # whether the stretch before it gained little
 
 
 class Auto(Algorithm):
     """Short searches by CMA-ES and a grouped L-SHADE, then L-SRTDE, and then restarts of CMA-ES.
 
-    With a small budget it is mostly CMA-ES, and with one too small for trying everything, mostly
-    L-SRTDE. Above 200 variables it is L-SHADE with `Restarts`, and under noise CMA-ES on a large
-    population. The fields of `LSHADE` apply to the grouped L-SHADE, and `pop_size` is the largest
+    From 15 variables on, with under 5,000 evaluations for each, their progress decides between
+    CMA-ES and a plain L-SHADE. Above 200 variables it is an evolution strategy for a network, and
+    otherwise L-SHADE with `Restarts`. Under noise it is CMA-ES on a large population.
+    The fields of `LSHADE` apply to the grouped L-SHADE, and `pop_size` is the largest
     population.
 
     Attributes:
@@ -101,10 +106,11 @@ class Auto(Algorithm):
     sampling: CMAES = CMAES()
     final: LSRTDE = LSRTDE()
     _constrained: bool = static(default=False)
-    _for_networks: bool = static(default=True)
+    _revised: bool = static(default=True)  # a checkpoint of release 0.2 goes on without it
+    _tight: bool = static(default=False)  # see `phases.is_tight`
     _loop: int | None = static(default=None)  # known within a compiled stage
 
-    revision: ClassVar = 2
+    revision: ClassVar = 3
     allowed: ClassVar = {
         **GroupedLSHADE.allowed,
         **dict.fromkeys(["local_share", "wide_share", "final_share"], (0, 1)),
@@ -123,17 +129,24 @@ class Auto(Algorithm):
 
     @property
     def evolution(self) -> GroupedLSHADE:
-        """The grouped L-SHADE."""
-        return self._as(GroupedLSHADE)
+        """The grouped L-SHADE; on a tight budget, a plain one."""
+        grouped = self._as(GroupedLSHADE)
+        return (
+            grouped.replace(grouping=0.0, crossover="bin", archive=1.0) if self._tight else grouped
+        )
 
     def for_constraints(self) -> Algorithm:
         return self.replace(_constrained=True)
 
     def for_space(self, space: Space, noisy: bool, max_evals: Limit) -> Algorithm:
-        is_network = space.start is not None and not getattr(space.outer, "whole", False)
-        if space.dim <= MOST_FULL_DIM or not (self._for_networks and is_network):
+        starts = space.start is not None and not getattr(space.outer, "whole", False)
+        is_network = starts and (
+            noisy or has_matrices(space.layout) or space.dim > _MOST_WITHOUT_ES
+        )
+        if space.dim <= MOST_FULL_DIM or not (self._revised and is_network):
             return self
-        return OpenES(pop_size=self.pop_size or 65, random=self.random, decay=0.02)
+        strategy = NetworkES.sized(max_evals)
+        return strategy.replace(pop_size=self.pop_size or strategy.pop_size, random=self.random)
 
     def for_noise(self, max_evals: Limit, dim: int) -> Algorithm:
         sampling = self.sampling.replace(pop_size=self.pop_size, random=self.random)
@@ -162,7 +175,9 @@ class Auto(Algorithm):
             )
             fallback = Restarts(algorithm=self._as(LSHADE).replace(pop_size=size))
             return fallback.configured(space, generations, max_evals, x0)
-        return Algorithm.configured(self.replace(pop_size=size), space, generations, max_evals, x0)
+        tight = self._tight or (self._revised and phases.is_tight(space.dim, max_evals))
+        sized = self.replace(pop_size=size, _tight=tight)
+        return Algorithm.configured(sized, space, generations, max_evals, x0)
 
     def prepare(self, state: State) -> State:
         old, now, draw = state.memory, state.spent, state.random("prepare").uniform(())
@@ -194,6 +209,8 @@ class Auto(Algorithm):
                 self.capacity,
             ),
         ]
+        if self._tight:
+            sizes[EVOLVE], sizes[NEAR] = self._evolving_size, min(2 * local, self._middle_size)
         size = jnp.array(sizes, now.dtype)[phase].astype(np.int32)
         small = self.sampling.sigma if old is None else 0.2 * 0.03**draw
         sigma = jnp.array([0, 0.04 * 0.1**draw, 0.12, small, 0], now.dtype)[phase]
@@ -201,10 +218,14 @@ class Auto(Algorithm):
             near = state.space.around(state.best_row, state.space.own_scale(state.best_row))
             state = state.replace(space=choose(phase == NEAR, near, state.space))
         final = self.final.prepare(state)
+        gaussian = self.sampling.prepare(state).memory.replace(sigma=sigma)
+        if self._tight and old is not None:  # the first search goes on if the DE does not beat it
+            resumes = (phase == EVOLVE) | ((old.phase == EVOLVE) & ~gained)
+            gaussian = choose(resumes & (state.space.outer is None), old.gaussian, gaussian)
         memory = _Memory(
             phase=phase,
             evolution=self.evolution.prepare(state).memory,
-            gaussian=self.sampling.prepare(state).memory.replace(sigma=sigma),
+            gaussian=gaussian,
             final=final.memory,
             first_size=size,
             began=now,
@@ -214,6 +235,8 @@ class Auto(Algorithm):
             record=zero + jnp.inf,
             since=state.step,
             variation=zero,
+            mark=zero + jnp.inf if self._tight else None,
+            slow=jnp.zeros((), bool) if self._tight else None,
         )
         # A Gaussian follows no schedule, so it is always at the end of one.
         epoch = jnp.where(length > 0, jnp.stack([now, now + length]), zero - 1)
@@ -247,9 +270,11 @@ class Auto(Algorithm):
         record, since = choose(improved, (best, state.step), (old.record, old.since))
         variation = jnp.nan_to_num(new.spread + jnp.abs(old.record - best), nan=0, posinf=0)
         variation = jnp.maximum(variation, 0.7 * old.variation)
-        return new.replace(
-            memory=new.memory._replace(record=record, since=since, variation=variation)
-        )
+        memory = new.memory._replace(record=record, since=since, variation=variation)
+        if self._tight:
+            mark, slow = phases.watched(state, self._costs(state), record, old.mark, old.slow)
+            memory = memory._replace(mark=mark, slow=slow)
+        return new.replace(memory=memory)
 
     def rescored(self, state: State, rescore: Rescore) -> State:
         new = rescored(self.final, state, rescore)
@@ -262,10 +287,9 @@ class Auto(Algorithm):
     def _parts(self, state: State) -> dict[str, Algorithm]:
         """Return the algorithm of each loop, set for this phase, under its field of the memory."""
         first, final = state.memory.first_size, self.final
+        last = jnp.maximum(self.final_size, 0 * first if self._tight else first // 5)
         return {
-            "evolution": Shrinking(
-                inner=self.evolution, first=first, last=jnp.maximum(self.final_size, first // 5)
-            ),
+            "evolution": Shrinking(inner=self.evolution, first=first, last=last),
             "gaussian": Sampling(
                 inner=self.sampling,
                 phase=state.memory.phase,
@@ -283,7 +307,11 @@ class Auto(Algorithm):
         waited = state.step - memory.since > patience(state)
         costs = self._costs(state)
         probed = (state.born == 0) & (state.spent >= costs.probe)
-        ended = jnp.where(_loop_of(state) == 1, behind | waited | probed, state.progress >= 1)
+        done = state.progress >= 1
+        if self._tight:
+            probed = (state.born == 0) & memory.slow
+            done |= (state.progress >= phases.TRIAL) & (memory.record > memory.before)
+        ended = jnp.where(_loop_of(state) == 1, behind | waited | probed, done)
         room = state.budget.evaluations - state.nfev >= 3 * self.capacity
         return (ended | (state.spread <= margin(memory.record, _TOL))) & (state.age > 2) & room
 
@@ -291,10 +319,14 @@ class Auto(Algorithm):
     def _middle_size(self) -> int:
         return max(self.capacity // 3, min(self.capacity, _LEAST_SIZE))
 
+    @property
+    def _evolving_size(self) -> int:
+        return max(self.capacity * 2 // 5, self._middle_size) if self._tight else self._middle_size
+
     def _costs(self, state: State) -> phases.Costs:
         # The other searches are slow along a constraint, so the grouped L-SHADE gets more there.
         effort = _CONSTRAINED_EFFORT if self._constrained else 1.0
-        return phases.costs(state, self.capacity, effort, self.share, self.final_share)
+        return phases.costs(state, self.capacity, effort, self.share, self.final_share, self._tight)
 
     def _local_size(self, dim: int) -> int:
         return min(self.capacity, self.sampling.default_size(dim))
@@ -305,13 +337,19 @@ class Auto(Algorithm):
 
     def _stages(self) -> list[Stage]:
         evolving, sampling, finishing = (self.replace(_loop=loop) for loop in range(3))
-        return [
-            Stage(self._middle_size, evolving, needs=phases.ample),
+        sampled = [
             Stage(self.capacity, sampling, 1),
             # Small searches spend about a seventh of the budget on about ten members. A
             # Gaussian's row costs several times a DE's, and so counts as that many.
             Stage(min(self.capacity, _SMALL_ROWS), sampling, 1, self.capacity / 5),
             Stage(self._middle_size, sampling, 1, 1.0),
+        ]
+        if self._tight:
+            size = self._evolving_size
+            return [Stage(size, evolving), Stage(size // 3 // 8 * 8, evolving, 0, 0.5), *sampled]
+        return [
+            Stage(self._middle_size, evolving, needs=phases.ample),
+            *sampled,
             Stage(self.capacity, finishing, 2),
             Stage(self.capacity * 3 // 5 // 8 * 8, finishing, 2, 0.25),
             Stage(self.capacity // 4 // 8 * 8, finishing, 2, 2.0),

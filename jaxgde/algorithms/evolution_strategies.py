@@ -12,8 +12,8 @@ from jax import Array
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.state import State
-from jaxgde.core.tree import choose, static
-from jaxgde.core.types import PyTree
+from jaxgde.core.tree import choose, is_traced, static
+from jaxgde.core.types import Limit, PyTree
 from jaxgde.operators import descent
 from jaxgde.operators.mirrored import ends, mirrored_samples, pair_count, tied_ranks, weighted_steps
 from jaxgde_kernels.random import Random
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 # The first deviation in a box that gives no scale, as a share of it.
 _OF_BOX = 0.05
 _LEAST_FOR_INTEGERS = 0.3
+_PACE = 0.4
+# For `NetworkES`: the deviations that its steps' errors add up to, and what is left of a step at the end.
+_WALK, _LAST_PACE, _MOMENTUM = 8.0, 0.02, 0.9
 
 
 class _Memory(NamedTuple):
@@ -68,7 +71,7 @@ class _Strategy(Algorithm):
         # Random changes to a model are no better a start than the model, whatever their luck.
         given = state.space.start is not None and not getattr(state.space.outer, "whole", False)
         first = jnp.where(given & (state.born == 0) & (fitness[0] < jnp.inf), 0, argmin(fitness))
-        adapted = self.adapted(state, trials, tied_ranks(fitness[: 2 * pair_count(len(fitness))]))
+        adapted = self.adapted(state, trials, fitness[: 2 * pair_count(len(fitness))])
         adapted = adapted._replace(
             mean=jnp.clip(adapted.mean, state.space.floor, state.space.ceiling)
         )
@@ -79,8 +82,8 @@ class _Strategy(Algorithm):
         """Return this step's deviations."""
         return sigma
 
-    def adapted(self, state: State, trials: Array, places: Array) -> _Memory:
-        """Learn from the pairs' ranks, which start at 0."""
+    def adapted(self, state: State, trials: Array, fitness: Array) -> _Memory:
+        """Learn from the pairs' scores."""
         raise NotImplementedError
 
     def paths(self, state: State) -> dict[str, Array]:
@@ -98,8 +101,6 @@ class OpenES(_Strategy):
         sigma: The samples' deviation, in the variables' units. None takes the search's `scale`, or
             without one a twentieth of the box.
         learning_rate: That of "adam", in the variables' units. None is 0.4 deviations.
-        decay: The share of the deviation and of the optimiser's steps that is left when the budget
-            ends. 1 keeps them as they are.
         shares_key: Whether, under noise, a generation's points get one key, and so one minibatch.
     """
 
@@ -107,9 +108,6 @@ class OpenES(_Strategy):
         default="adam", kw_only=False, metadata={"static": True}
     )
     learning_rate: float | None = None
-    decay: float = static(default=1.0)
-
-    allowed: ClassVar = {"decay": (0, 1)}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -132,25 +130,18 @@ class OpenES(_Strategy):
             memory=memory._replace(optimizer=descent.like(rule.init(memory.mean), memory.mean))
         )
 
-    def deviation(self, state: State, sigma: Array) -> Array:
-        return sigma if self.decay == 1 else sigma * jnp.sqrt(self._left(state))
-
-    def adapted(self, state: State, trials: Array, places: Array) -> _Memory:
-        (mean, sigma, old), count = state.memory, len(places)
-        spread = jnp.where(sigma > 0, self.deviation(state, sigma), 1)
-        first, second = ends(places / (count - 1))
+    def adapted(self, state: State, trials: Array, fitness: Array) -> _Memory:
+        (mean, sigma, old), count = state.memory, len(fitness)
+        spread = jnp.where(sigma > 0, sigma, 1)
+        first, second = ends(tied_ranks(fitness) / (count - 1))
         slope = weighted_steps(trials, mean, first - second) / spread / count  # in deviations
         if isinstance(self.optimizer, str):
             change, new = self._rule(mean.dtype).update(slope, old, mean)
-            change *= 0.4 * sigma if self.learning_rate is None else self.learning_rate
+            change *= _PACE * sigma if self.learning_rate is None else self.learning_rate
         else:
             change, new = self.optimizer.update(slope / spread, old, mean)
-        change = change if self.decay == 1 else change * self._left(state)
         new = jax.tree.map(lambda leaf, before: leaf.astype(before.dtype), new, old)
         return _Memory(mean + jnp.where(sigma > 0, change, 0).astype(mean.dtype), sigma, new)
-
-    def _left(self, state: State) -> Array:
-        return self.decay + (1 - self.decay) * (1 - state.progress)
 
     def _rule(self, dtype: np.dtype) -> "GradientTransformation":
         import optax
@@ -181,8 +172,8 @@ class SNES(_Strategy):
     def default_size(self, dim: int) -> int:
         return 1 + 2 * (4 + int(3 * math.log(dim)))
 
-    def adapted(self, state: State, trials: Array, places: Array) -> _Memory:
-        (mean, sigma, _), space = state.memory, state.space
+    def adapted(self, state: State, trials: Array, fitness: Array) -> _Memory:
+        (mean, sigma, _), space, places = state.memory, state.space, tied_ranks(fitness)
         gains = jnp.maximum(jnp.log((len(places) / 2 + 1) / (places + 1)), 0)
         total = jnp.sum(gains)
         utilities = jnp.where(total > 0, gains / total - 1 / len(places), 0)
@@ -197,3 +188,43 @@ class SNES(_Strategy):
             new = jnp.where(space.integer, jnp.maximum(new, _LEAST_FOR_INTEGERS), new)
         new = jnp.minimum(new, (space.ceiling - space.floor) / 2)
         return _Memory(mean + self.learning_rate * shift, new)
+
+
+class NetworkES(_Strategy):
+    """What `Auto` is for a network: an OpenES that takes all its settings from the budget.
+
+    A pair's weight is the rank of the difference between its ends, which curvature does not blur.
+    Steps and deviations shrink as the budget runs out, and a weak pull towards the start keeps the
+    weights that do not matter from wandering.
+    """
+
+    @classmethod
+    def sized(cls, max_evals: Limit) -> "NetworkES":
+        """Return it with a population that suits a budget. More steps on fewer samples pay."""
+        known = max_evals is not None and not is_traced(max_evals)
+        pairs = round(int(max_evals) ** 0.5 / 8) if known else 32  # type: ignore[arg-type]
+        return cls(pop_size=1 + 2 * min(max(pairs, 8), 128))
+
+    def prepare(self, state: State) -> State:
+        memory = super().prepare(state).memory
+        return state.replace(memory=memory._replace(optimizer=jnp.zeros_like(memory.mean)))
+
+    def deviation(self, state: State, sigma: Array) -> Array:
+        return sigma * jnp.sqrt(self._pace(state))
+
+    def adapted(self, state: State, trials: Array, fitness: Array) -> _Memory:
+        (mean, sigma, velocity), (first, second), budget = state.memory, ends(fitness), state.budget
+        gaps = jnp.where(first == second, 0, first - second)
+        weights = jnp.sign(gaps) * (tied_ranks(jnp.abs(gaps)) + 1)
+        weights /= jnp.maximum(jnp.linalg.norm(weights), 1)
+        pace = self._pace(state)
+        velocity += (1 - _MOMENTUM) * (weighted_steps(trials, mean, weights) / pace**0.5 - velocity)
+        steps = 1 + jnp.minimum(budget.evaluations // self.capacity, budget.generations).astype(
+            mean.dtype
+        )
+        pull = 0 if state.space.start is None else (mean - state.space.start) / steps
+        rate = jnp.minimum(_WALK / jnp.sqrt(steps), 0.5)
+        return _Memory(mean - pace * (rate * velocity + pull), sigma, velocity)
+
+    def _pace(self, state: State) -> Array:
+        return 1 - (1 - _LAST_PACE) * state.progress

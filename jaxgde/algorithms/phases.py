@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxgde.core.state import State
+from jaxgde.core.tree import choose, is_traced
+from jaxgde.core.types import Limit, PyTree
 from jaxgde_kernels.ranking import argmin
 
 # Grouped L-SHADE; CMA-ES near the best point, wide, and small from anywhere; and L-SRTDE.
@@ -22,6 +24,12 @@ _LEAST_FINAL_SHARE = 0.2
 _TAIL = 0.04
 # Where wide searches do not pay, they and the near ones keep this much of their share.
 _UNPROVEN = 0.25
+_LEAST_TIGHT_DIM = 15
+# On a tight budget, the first search goes on while each such share of the budget gains so much of
+# its value.
+_STRETCH, _BRISK = 0.035, 0.25
+#: The L-SHADE that follows it gives up if it is still behind after this share of its schedule.
+TRIAL = 0.6
 
 
 class Costs(NamedTuple):
@@ -33,6 +41,7 @@ class Costs(NamedTuple):
     final: Array
     ample: Array  # whether there is enough to try every kind
     short: Array
+    tight: bool = False
 
 
 def ample(dim: int) -> int:
@@ -40,13 +49,35 @@ def ample(dim: int) -> int:
     return _AMPLE * max(dim, 10) * dim
 
 
-def costs(state: State, capacity: int, effort: float, share: float, final_share: float) -> Costs:
+def is_tight(dim: int, max_evals: Limit) -> bool:
+    """Tell whether a budget has room for only one thorough search, of many variables."""
+    known = max_evals is not None and not is_traced(max_evals)
+    return known and dim >= _LEAST_TIGHT_DIM and int(max_evals) < _SHORT_PER_VARIABLE * dim  # type: ignore[arg-type]
+
+
+def watched(
+    state: State, costs: Costs, best: Array, mark: PyTree, slow: PyTree
+) -> tuple[Array, Array]:
+    """Where a step ends a stretch, return the best value and whether the stretch gained little."""
+    before, after = (
+        (state.nfev + more).astype(best.dtype) / costs.evaluations for more in (0, state.size)
+    )
+    ends = before // _STRETCH < after // _STRETCH
+    return choose(ends, (best, mark - best < _BRISK * jnp.abs(best)), (mark, slow))
+
+
+def costs(
+    state: State, capacity: int, effort: float, share: float, final_share: float, tight: bool
+) -> Costs:
     """Size the searches. A DE needs evaluations as the square of the number of variables."""
     budget, dtype, dim = state.budget, state.fitness.dtype, state.space.dim
     by_generations = (budget.generations.astype(dtype) + 1) * (capacity / 4)
     evaluations = jnp.minimum(budget.evaluations.astype(dtype), by_generations)
     square = max(dim, 10) * dim / evaluations
     short = evaluations < _SHORT_PER_VARIABLE * dim
+    if tight:
+        whole = jnp.ones((), dtype)
+        return Costs(evaluations, whole, whole, 0 * whole, ample=whole < 0, short=short, tight=True)
     return Costs(
         evaluations,
         probe=jnp.where(short, 2, 1) * _PROBE_PER_VARIABLE * dim / evaluations,
@@ -65,7 +96,7 @@ def following(
     affordable = (costs.final > 0) & (left >= _LEAST_FINAL_SHARE / 2)
     rules = [
         ((last == EVOLVE) | (last == FINAL), NEAR),
-        (costs.ample & untried[EVOLVE], EVOLVE),
+        ((costs.ample | (costs.tight & (left > _LEAST_FINAL_SHARE))) & untried[EVOLVE], EVOLVE),
         (costs.ample & untried[WIDE] & (wide > 0), WIDE),
         ((last == WIDE) & gained, WIDE),
         (affordable & untried[FINAL], FINAL),
@@ -79,6 +110,5 @@ def following(
 def length(phase: Array, now: Array, costs: Costs) -> Array:
     """Return the share of the budget for a search by DE; 0 for one that ends by itself."""
     final = jnp.minimum(costs.final, (1 - _TAIL) * (1 - now))
-    return jnp.where(
-        phase == EVOLVE, jnp.minimum(costs.evolve, 1 - now), jnp.where(phase == FINAL, final, 0)
-    )
+    evolve = jnp.minimum(costs.evolve, (1 - _TAIL * costs.tight) * (1 - now))
+    return jnp.where(phase == EVOLVE, evolve, jnp.where(phase == FINAL, final, 0))

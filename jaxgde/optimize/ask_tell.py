@@ -48,8 +48,8 @@ def init(
     rows = None if x0 is None else space.rows(x0)
     if for_space(algorithm, space, False, max_evals) is not algorithm:
         raise ValueError(
-            f"{type(algorithm).__name__} turns to OpenES for {space.dim:,} variables around a starting "
-            "point, which ask and tell cannot do. Use jaxgde.OpenES() itself, or minimize."
+            f"{type(algorithm).__name__} turns to an evolution strategy for a network of "
+            f"{space.dim:,} weights, which ask and tell cannot do. Use jaxgde.OpenES(), or minimize."
         )
     algorithm = algorithm.configured(space, generations, max_evals, rows)
     budget = make_budget(generations, max_evals, algorithm.capacity, space.dim)

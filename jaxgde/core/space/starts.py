@@ -23,16 +23,21 @@ def natural_scale(layout: Layout, start: Numbers) -> Numbers:
     """Return a first spread for each coordinate, from the sizes in a starting point."""
     xp = jnp if is_traced(start) else np
     parts = layout.parts(start)
-    weights = layout.dim > _MOST_VARIABLES or any(part.ndim > 1 for part in parts)
-    if weights:
+    if has_matrices(layout) or layout.dim > _MOST_VARIABLES:
         overall = xp.sqrt(xp.mean(start * start))
-        sizes = [xp.full(part.size, xp.sqrt(xp.mean(part * part))) for part in parts if part.size]
         # A layer of zeros or of ones, such as a bias or a gain, says nothing of its own scale.
-        tells = [xp.full(part.size, xp.ptp(part) > 0) for part in parts if part.size]
-        scale = _OF_LAYER * xp.where(xp.concatenate(tells), xp.concatenate(sizes), overall)
+        sizes = [xp.where(xp.ptp(a) > 0, xp.sqrt(xp.mean(a * a)), overall) for a in parts if a.size]
+        scale = _OF_LAYER * xp.repeat(xp.stack(sizes), np.array([a.size for a in parts if a.size]))
+        if has_matrices(layout):  # a network learns best with one scale for all its layers
+            scale = xp.full_like(scale, xp.exp(xp.mean(xp.log(xp.where(scale > 0, scale, 1)))))
     else:
         scale = _OF_VARIABLE * xp.abs(start)
     return xp.where((scale > 0) & ~layout.logarithmic, scale, 1)
+
+
+def has_matrices(layout: Layout) -> bool:
+    """Tell whether the variables look like a network's weights."""
+    return any(shape is not None and len(shape) > 1 for shape in layout.shapes)
 
 
 def are_huge(lower: Numbers, upper: Numbers, start: Numbers) -> Numbers:
