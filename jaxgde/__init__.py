@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         FADE,
         GA,
         GDE,
+        GDE3,
         IPOPCMAES,
         JADE,
         JDE,
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
         LSRTDE,
         MCRS,
         MODE,
+        NSGA2,
         ODE,
         SHADE,
         SNES,
@@ -40,6 +42,8 @@ if TYPE_CHECKING:
         SaDE,
     )
     from jaxgde.core.algorithm import Algorithm
+    from jaxgde.core.front import Front
+    from jaxgde.core.multi_objective import MultiObjective
     from jaxgde.core.result import Result, Status
     from jaxgde.core.schedule import Refresh, Schedule
     from jaxgde.core.space import Box
@@ -65,6 +69,8 @@ _HOMES = {
     "Algorithm": "core.algorithm",
     "Box": "core.space",
     "Choice": "core.space.variables",
+    "Front": "core.front",
+    "MultiObjective": "core.multi_objective",
     "HostObjective": "objectives.host",
     "Integer": "core.space.variables",
     "MismatchWarning": "objectives.verification",
@@ -91,6 +97,7 @@ __all__ = [
     "FADE",
     "GA",
     "GDE",
+    "GDE3",
     "IPOPCMAES",
     "JADE",
     "JDE",
@@ -99,6 +106,7 @@ __all__ = [
     "LSRTDE",
     "MCRS",
     "MODE",
+    "NSGA2",
     "ODE",
     "SHADE",
     "SNES",
@@ -109,10 +117,12 @@ __all__ = [
     "CompetingCRS",
     "DynamicGDE",
     "EvolutionarySearch",
+    "Front",
     "Gradient",
     "HostObjective",
     "Integer",
     "MismatchWarning",
+    "MultiObjective",
     "OpenES",
     "Problem",
     "Random",

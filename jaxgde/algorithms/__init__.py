@@ -19,6 +19,8 @@ from jaxgde.algorithms.jso import JSO
 from jaxgde.algorithms.lsrtde import LSRTDE
 from jaxgde.algorithms.mode import MODE
 from jaxgde.algorithms.ode import ODE
+from jaxgde.algorithms.pareto.gde3 import GDE3
+from jaxgde.algorithms.pareto.nsga2 import NSGA2
 from jaxgde.algorithms.registry import get, names
 from jaxgde.algorithms.restarts import Restarts
 from jaxgde.algorithms.sade import SaDE
@@ -32,6 +34,7 @@ __all__ = [
     "FADE",
     "GA",
     "GDE",
+    "GDE3",
     "IPOPCMAES",
     "JADE",
     "JDE",
@@ -40,6 +43,7 @@ __all__ = [
     "LSRTDE",
     "MCRS",
     "MODE",
+    "NSGA2",
     "ODE",
     "SHADE",
     "SNES",

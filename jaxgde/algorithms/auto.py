@@ -16,6 +16,7 @@ from jaxgde.algorithms.cmaes import CMAES, MOST_FULL_DIM, patience
 from jaxgde.algorithms.evolution_strategies import NetworkES
 from jaxgde.algorithms.grouped_lshade import GroupedLSHADE
 from jaxgde.algorithms.lsrtde import LSRTDE
+from jaxgde.algorithms.pareto.hypervolume_de import HypervolumeDE
 from jaxgde.algorithms.phases import EVOLVE, LOCAL, NEAR
 from jaxgde.algorithms.restarts import Restarts
 from jaxgde.algorithms.shade import LSHADE
@@ -137,6 +138,14 @@ class Auto(Algorithm):
 
     def for_constraints(self) -> Algorithm:
         return self.replace(_constrained=True)
+
+    def resumed(self, state: State) -> Algorithm:
+        """Return the form in which it made a state. `tell` is not given the budget that decided it."""
+        return self.replace(_tight=state.memory.mark is not None)
+
+    def for_fronts(self) -> Algorithm:
+        self.refuse_unused("with several objectives", *self.allowed)
+        return HypervolumeDE(pop_size=self.pop_size, random=self.random)
 
     def for_space(self, space: Space, noisy: bool, max_evals: Limit) -> Algorithm:
         starts = space.start is not None and not getattr(space.outer, "whole", False)

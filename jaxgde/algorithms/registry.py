@@ -23,11 +23,14 @@ from jaxgde.algorithms.lsrtde import LSRTDE
 from jaxgde.algorithms.mode import MODE
 from jaxgde.algorithms.named import REGISTRY, instance
 from jaxgde.algorithms.ode import ODE
+from jaxgde.algorithms.pareto.gde3 import GDE3
+from jaxgde.algorithms.pareto.nsga2 import NSGA2
 from jaxgde.algorithms.restarts import Restarts
 from jaxgde.algorithms.sade import SaDE
 from jaxgde.algorithms.shade import LSHADE, SHADE
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.multi_objective import MultiObjective
 from jaxgde.operators.crossover import CROSSOVERS
 from jaxgde.operators.mutation import SCHEMES
 
@@ -50,6 +53,8 @@ REGISTRY |= {
     "ipop-cma-es": IPOPCMAES(),
     "open-es": OpenES(),
     "snes": SNES(),
+    "gde3": GDE3(),
+    "nsga2": NSGA2(),
     "adam": Gradient(optimizer="adam"),
     "lbfgs": Gradient(optimizer="lbfgs", patience=40),
     "ga": GA(),
@@ -69,9 +74,10 @@ REGISTRY |= {
 }
 
 
-def names() -> list[str]:
-    """Return the registered names."""
-    return list(REGISTRY)
+def names(objectives: int = 1) -> list[str]:
+    """Return the names of the algorithms for so many objectives."""
+    several = [name for name, each in REGISTRY.items() if isinstance(each, MultiObjective)]
+    return ["auto", *several] if objectives > 1 else [n for n in REGISTRY if n not in several]
 
 
 def get(algorithm: str | Algorithm, /, **options: Any) -> Algorithm:

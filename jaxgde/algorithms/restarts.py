@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxgde.algorithms.named import instance
 from jaxgde.core.algorithm import Algorithm
+from jaxgde.core.multi_objective import MultiObjective
 from jaxgde.core.schedule import Schedule
 from jaxgde.core.space import Space
 from jaxgde.core.state import State
@@ -43,6 +44,8 @@ class Restarts(Algorithm):
 
     def __post_init__(self) -> None:
         vars(self)["algorithm"] = instance(self.algorithm)
+        if isinstance(self.algorithm, MultiObjective):
+            raise ValueError("A restart would lose the front. Make several runs, and merge them.")
         inner = self.algorithm.loop_schedule()
         if inner.restart_due is not None or inner.gradient_cost:
             raise ValueError(

@@ -130,7 +130,11 @@ def list_names() -> None:
     """List the algorithms, problems and experiments."""
     from jaxgde import algorithms, problems
 
-    lists = {"Algorithms": algorithms.names(), "Problems": problems.names()}
+    lists = {
+        "Algorithms": algorithms.names(),
+        "For fronts": algorithms.names(2),
+        "Problems": problems.names(),
+    }
     formatter = click.HelpFormatter()
     formatter.write_dl([(f"{title}:", ", ".join(names)) for title, names in lists.items()])
     with formatter.section("Experiments"):

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import importlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from types import ModuleType
 from typing import ClassVar, Concatenate, ParamSpec, TypeVar
 
@@ -82,13 +82,28 @@ class Algorithm(Node, ReleasedMethods):
         scale: PyTree = None,
         init: str = "uniform",
         dtype: Precision = None,
+        objectives: int | Sequence[str] | None = None,
+        front_size: int | None = None,
     ) -> State:
         """Return the state of a new run, the one that `minimize` makes first from this seed.
 
         The arguments are those of `minimize`. The budget stops nothing here; it sets the pace of
-        algorithms that follow a schedule.
+        algorithms that follow a schedule. With `objectives`, `tell` takes a row of values for each
+        point, and `state.front()` gives the `Front`.
         """
-        return _ask_tell().init(self, seed, bounds, generations, max_evals, x0, scale, init, dtype)
+        return _ask_tell().init(
+            self,
+            seed,
+            bounds,
+            generations,
+            max_evals,
+            x0,
+            scale,
+            init,
+            dtype,
+            objectives,
+            front_size,
+        )
 
     def ask(self, state: State, *, options: bool | None = None) -> PyTree:
         """Return the points to evaluate next, one per row. The first are the first population.

@@ -1,12 +1,14 @@
 """The protocol that every ranking follows."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
+import jax
 from jax import Array
 
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.core.objective import Measurement
+from jaxgde.core.result import Result
 from jaxgde.core.state import State
 from jaxgde.core.tree import Node
 from jaxgde.core.types import Limit, Numbers, PyTree
@@ -25,10 +27,13 @@ class Ranking(Node):
     and `decode`. If the order changes as a run goes, it keeps a record, and supplies `tell` too.
 
     Attributes:
-        sign: 1 to minimise, or -1 to maximise. Values are multiplied by it before they get here.
+        sign: 1 to minimise, or -1 to maximise; one for each value, or for all. Values are
+            multiplied by it before they get here.
     """
 
     sign: Numbers | int = 1
+
+    result_type: ClassVar[type[Result]] = Result
 
     def scores(self, measured: Measurement) -> Array:
         """Return each point's score."""
@@ -46,6 +51,14 @@ class Ranking(Node):
     def suited(self, algorithm: Algorithm, max_evals: Limit, dim: int) -> Algorithm:
         """Return the form of an algorithm that suits this ranking."""
         return algorithm
+
+    def held(self, state: State) -> Array:
+        """Return the members' scores."""
+        return state.fitness
+
+    def prepared(self, state: State) -> State:
+        """Add to a new run's state what algorithms for this ranking expect there."""
+        return state
 
     def begin(self, state: State) -> PyTree:
         """Return the record of a new run: whatever the ranking carries from step to step."""
@@ -76,5 +89,11 @@ class Ranking(Node):
         return self.decode(state.best_fitness)
 
     def details(self, state: State, record: PyTree) -> dict[str, PyTree]:
-        """Return further fields of the `Result`."""
+        """Return further fields of the `Result`, or others in the place of the usual ones."""
         return {}
+
+    def shortened(self, result: Result, length: int) -> Result:
+        """Cut a result's curves to the points that its budget can fill."""
+        curves = result.history, result.history_nfev, result.paths
+        values, nfev, paths = jax.tree.map(lambda curve: curve[..., :length], curves)
+        return result.replace(history=values, history_nfev=nfev, paths=paths)

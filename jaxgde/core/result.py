@@ -106,11 +106,12 @@ class Result(Node):
         if is_traced(self) or not hasattr(self.fun, "shape"):
             return "Result(...)"
         best = self.best()
-        fields = f"fun={best.fun:.6g}, x={best.x}, nfev={best.nfev}, message={best.message!r}"
+        value = f"{best.fun:.6g}" if np.ndim(best.fun) == 0 else best.fun
+        fields = f"fun={value}, x={best.x}, nfev={best.nfev}, message={best.message!r}"
         fields += f", failures={best.failures}" if best.failures else ""
         if count := sum(map(np.count_nonzero, jax.tree.leaves(best.on_bound))):
             fields += f", {count} on a bound"
-        if np.ndim(self.fun) == 0:
+        if np.ndim(self._score) == 0:
             return f"Result({fields})"
         median = np.median(self.fun)
         return f"Result({np.size(self.fun)} runs, median fun={median:.6g}; best: {fields})"

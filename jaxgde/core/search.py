@@ -80,6 +80,7 @@ class Search(Node, Generic[ObjectiveT]):
         """Return run number `index` before its first evaluation."""
         key = run_key(self.seed, index)
         state = step.begin(self.algorithm, key, self.space, self.budget, self.x0, self.start)
+        state = self.ranking.prepared(state)
         columns, worst = 1 + len(self.algorithm.paths(state)), state.best_fitness
         return Run(
             state=state,
@@ -143,6 +144,8 @@ class Search(Node, Generic[ObjectiveT]):
         """Turn the user's values into those that are minimised, or back."""
         sign, gradient = self.ranking.sign, measured.gradient
         gradient = None if gradient is None else sign * gradient
+        if np.ndim(sign):
+            sign = sign.reshape(*[1] * (measured.value.ndim - 1), -1)  # type: ignore[union-attr]
         return Measurement(sign * measured.value, measured.violation, gradient)
 
     def renewed(self, run: Run) -> Run:
@@ -187,7 +190,7 @@ class Search(Node, Generic[ObjectiveT]):
             success |= (status == int(Status.GENERATIONS)) | (status == int(Status.MAX_EVALS))
         assert run.history is not None
         rows, names = history.filled(run.history), sorted(self.algorithm.paths(state))
-        return Result(
+        fields: dict[str, PyTree] = dict(  # noqa: C408
             x=state.space.points(state.best_row[None])[0],
             fun=value,
             nfev=state.nfev,
@@ -195,23 +198,21 @@ class Search(Node, Generic[ObjectiveT]):
             success=success,
             status=status,
             violation=violation,
-            history=self.ranking.sign * rows[:, 0],
+            history=jnp.ravel(self.ranking.sign)[0] * rows[:, 0],
             history_nfev=Grid.of(self.algorithm, self.budget).counts(),
             paths={name: rows[:, 1 + i] for i, name in enumerate(names)},
             _score=score,
             failures=jnp.zeros((), np.int32) if run.failures is None else run.failures,
-            **self._members(state),
-            **self.ranking.details(state, run.record),
         )
+        fields |= self._members(state) | self.ranking.details(state, run.record)
+        return self.ranking.result_type(**fields)
 
     def present(self, result: Result, length: int) -> Result:
         """Give `x` the shape of the bounds, and cut the history to `length` points."""
-        curves = result.history, result.history_nfev, result.paths
-        values, nfev, paths = jax.tree.map(lambda curve: curve[..., :length], curves)
         x, members = jax.tree.map(self.space.layout.concrete, (result.x, result.population))
         flags = self.space.layout.flags(self.space.on_bound(result.x))
         result = result.replace(x=x, population=members, on_bound=flags, _candidates=None)
-        return result.replace(history=values, history_nfev=nfev, paths=paths)
+        return self.ranking.shortened(result, length)
 
     def history_length(self) -> int:
         """Return how many history points the budget, which must be concrete, can fill."""

@@ -27,7 +27,7 @@ _OTHER_CAUSE = (
     "needs the value of a traced array, as float() and math.sin() do. Use jax.numpy instead"
 )
 _PANDAS = "computes with a pandas object. Give it the values instead, by .to_numpy()"
-AUX_ADVICE = "for a pair (loss, aux), give has_aux=True"
+AUX_ADVICE = "for a pair (loss, aux), give has_aux=True, and for a Pareto front objectives="
 
 
 class UntraceableError(TypeError):
@@ -63,6 +63,10 @@ def one_value(returned: PyTree, scalar: bool) -> Array:
             f"The objective returned a {type(returned).__name__} of {len(returned)} values. Return "
             f"one number; {AUX_ADVICE}."
         )
+    if isinstance(returned, dict):
+        raise TypeError(
+            "The function returned a dict. Return its values as a tuple, in their order."
+        )
     value = jnp.asarray(returned)
     if jnp.iscomplexobj(value):
         raise TypeError("The function returned a complex number. Make it return a real one.")
@@ -77,7 +81,8 @@ def shaped(values: N, shape: tuple[int, ...]) -> N:
         )
         raise ShapeError(
             f"The objective returned shape {values.shape[1:]} for one point, but func(x, *args) "
-            f"must return {wanted}; {AUX_ADVICE}."
+            f"must return {wanted}"
+            + (", one value for each objective." if shape else f"; {AUX_ADVICE}.")
         )
     return values.reshape(len(values), *shape)
 

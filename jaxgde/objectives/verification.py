@@ -53,6 +53,7 @@ class Verifier:
         """Tell whether some members' scores are right, as far as they tell values and violations."""
         search = self._search
         value, violation = search.signed(search.ranking.decode(cast(Array, scores)))[:2]
+        violation = violation if self._objective.constraints else None
         if violation is not None:  # a ranking may count a small one as none
             violation = np.where(violation > 0, violation, np.inf)
         return self.agrees(search.space.points(rows), Measurement(value, violation))
@@ -64,7 +65,15 @@ class Verifier:
     def wrong_runs(self, result: Result) -> tuple[np.ndarray, Measurement]:
         """Mark the runs whose value or violation is wrong, and return the right ones."""
         violation = result.violation if self._objective.constraints else None
-        return self._wrong(np.asarray(result.x), Measurement(result.fun, violation))
+        if (points := np.asarray(result.x)).ndim == 2:
+            return self._wrong(points, Measurement(result.fun, violation))
+        (runs, size, dim), values = points.shape, np.concatenate(np.asarray(result.fun))
+        violation = None if violation is None else np.repeat(violation, size)
+        wrong, right = self._wrong(points.reshape(-1, dim), Measurement(values, violation))
+        worst = None if right.violation is None else right.violation.reshape(runs, size).max(axis=1)
+        return np.any(wrong.reshape(runs, size), axis=1), Measurement(
+            right.value.reshape(runs, size, -1), worst
+        )
 
     def verified(self, result: Result) -> Result:
         """Give any run whose value is wrong the function's own, and a status that says so."""
@@ -74,8 +83,8 @@ class Verifier:
         first, fun = np.argmax(wrong), np.array(result.fun)
         warnings.warn(
             f"In {wrong.sum()} of {len(wrong)} runs, the search saw other numbers at x than the "
-            f"functions give when they are called: fun={fun[first]} for {right.value[first]}. These "
-            "runs have failed, with Status.MISMATCH. Make the functions depend only on their "
+            f"functions give when they are called: fun={fun[first]!s:.80} for "
+            f"{right.value[first]!s:.80}. These runs have failed, with Status.MISMATCH. Make the functions depend only on their "
             "arguments and data, and let any custom derivative return their own value. If they do, "
             "please report this.",
             MismatchWarning,
@@ -83,7 +92,8 @@ class Verifier:
         )
         fun[wrong] = right.value[wrong]
         violation = result.violation if right.violation is None else right.violation
-        scores = self._search.ranking.scores(self._search.signed(right))
+        search = self._search
+        scores = violation if fun.ndim > 2 else search.ranking.scores(search.signed(right))
         return result.replace(
             fun=fun,
             violation=np.where(wrong, violation, result.violation),

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgde.core.front import Front
 from jaxgde.core.result import Result
 from jaxgde.core.search import Search
 from jaxgde.core.tree import Node, is_traced, static
@@ -14,8 +15,10 @@ from jaxgde.core.types import Numbers
 from jaxgde.objectives.objective import Objective
 from jaxgde.objectives.verification import Verifier
 from jaxgde.optimize import race
+from jaxgde.optimize.fronts import refuse
 from jaxgde.optimize.polish import polish, polish_on_host
 from jaxgde.ranking.noisy import CANDIDATES
+from jaxgde.ranking.pareto import Pareto
 from jaxgde.runtime import devices
 from jaxgde.runtime.driver import lanes_for
 from jaxgde.runtime.mapping import map_runs
@@ -30,8 +33,12 @@ def reserve(search: Search[Objective], polishes: bool) -> tuple[Search[Objective
     objective, total = search.objective, search.budget.evaluations
     if polishes and (objective.noise or objective.noisy):
         raise ValueError("polish=True cannot refine a noisy problem. Leave it out.")
+    if isinstance(search.ranking, Pareto):
+        refuse(polish=polishes)
     xp = np if isinstance(total, np.ndarray) else jnp
-    for_aux = int(objective.function.on_host and objective.function.has_aux)
+    for_aux = int(objective.function.on_host and objective.function.has_aux) * getattr(
+        search.ranking, "size", 1
+    )
     spare, least = total - search.algorithm.first_cost - for_aux, CANDIDATES * objective.noisy
     if not is_traced(total) and spare < least:
         raise ValueError(
@@ -108,7 +115,16 @@ class FinalStage(Node):
         )
         if not function.has_aux:
             return result
-        return result.replace(aux=function.aux(result.x, keys), nfev=result.nfev + function.on_host)
+        if not isinstance(result, Front):
+            return result.replace(
+                aux=function.aux(result.x, keys), nfev=result.nfev + function.on_host
+            )
+        lead, aux = (
+            result.x.shape[:-1],
+            function.aux(result.x.reshape(-1, result.x.shape[-1]), None),
+        )
+        aux = jax.tree.map(lambda leaf: leaf.reshape(*lead, *leaf.shape[1:]), aux)
+        return result.replace(aux=aux, nfev=result.nfev + function.on_host * lead[-1])
 
     def _compiled(self, result: Result, memory: int, effort: str) -> Result:
         search, runs = self.search, len(jax.tree.leaves(result)[0])

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
@@ -23,6 +23,7 @@ from jaxgde.objectives.objective import Objective
 from jaxgde.objectives.verification import Verifier
 from jaxgde.optimize import precision
 from jaxgde.optimize.final_stage import FinalStage, reserve
+from jaxgde.optimize.fronts import Objectives
 from jaxgde.optimize.progress import progress_bar
 from jaxgde.optimize.setup import (
     ObjectiveLike,
@@ -63,7 +64,9 @@ def minimize(
     init: str = "uniform",
     constraints: ConstraintsLike = (),
     equality_tol: float = EQUALITY_TOLERANCE,
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
+    objectives: Objectives = None,
+    front_size: int | None = None,
     noisy: bool = False,
     has_aux: bool = False,
     max_seconds: float | None = None,
@@ -83,7 +86,7 @@ def minimize(
         bounds: (low, high) pairs, a pytree of `Real`, `Integer` and `Choice`, a `Box`, or
             `scipy.optimize.Bounds`. With an `x0`, any of them may be None or infinite, or all left out.
         algorithm: A registry name or an instance. "auto" is the recommended one. None is "gde" in a
-            box, and "auto" without one.
+            box, and "auto" without one or with several objectives.
         runs: The number of runs. None makes one run, and results without a leading axis.
         seed: An int or a JAX key. Run k depends only on the seed and k.
         generations: The most generations after the first population.
@@ -101,7 +104,11 @@ def minimize(
         constraints: Functions with `g(x, *args) <= 0`, or SciPy's `NonlinearConstraint`,
             `LinearConstraint` or `Bounds`. Feasible points beat infeasible ones.
         equality_tol: How far from its value an equality constraint may be.
-        maximize: Maximise instead. The result, history and target keep your sign.
+        maximize: Maximise instead. The result, history and target keep your sign. With several
+            objectives it may be a list of flags.
+        objectives: For a Pareto front, the number of values that `fun` returns, from 2 to 10, or
+            their names. The result is then a `Front`.
+        front_size: The most points of each run's front. None is 100.
         noisy: Call `fun(x, key, *args)`, with a new key for every evaluation.
         has_aux: `fun` returns `(value, aux)`, and the result holds `aux` at `x`.
         max_seconds: Stop after about this long, not counting compilation, if the budget lasts.
@@ -142,6 +149,8 @@ def minimize(
             constraints=constraints,
             equality_tol=equality_tol,
             maximize=maximize,
+            objectives=objectives,
+            front_size=front_size,
             noisy=noisy,
             has_aux=has_aux,
             mode=mode,

@@ -1,6 +1,6 @@
 """From the arguments of `minimize` and `solve` to a checked search."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from jaxgde.algorithms import registry
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm, overridable
+from jaxgde.core.multi_objective import MultiObjective
 from jaxgde.core.ranking import Ranking
 from jaxgde.core.search import Search
 from jaxgde.core.space import Bounds, Space, make_space
@@ -28,11 +29,13 @@ from jaxgde.objectives.function import Function
 from jaxgde.objectives.host import HostFunction, HostObjective
 from jaxgde.objectives.objective import Objective
 from jaxgde.objectives.traced import MOST_JACOBIAN_DIM
+from jaxgde.optimize import fronts
 from jaxgde.problems.problem import Problem
 from jaxgde.ranking.constrained import Constrained
 from jaxgde.ranking.equalities import Equalities
 from jaxgde.ranking.host_equalities import HostEqualities
 from jaxgde.ranking.noisy import Noisy
+from jaxgde.ranking.pareto import Pareto
 from jaxgde.ranking.plain import Plain
 from jaxgde.runtime import costs, devices
 from jaxgde.runtime.jaxprs import CALLBACKS
@@ -59,7 +62,9 @@ def make_search(
     scale: PyTree = None,
     init: str = "uniform",
     constraints: ConstraintsLike = (),
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
+    objectives: fronts.Objectives = None,
+    front_size: int | None = None,
     equality_tol: float = EQUALITY_TOLERANCE,
     noisy: bool = False,
     has_aux: bool = False,
@@ -79,6 +84,8 @@ def make_search(
         limits += as_list(fun.constraints)
         noisy, has_aux = noisy or fun.noisy, has_aux or fun.has_aux
         args, noise = fun.args + args, fun.noise
+        objectives = fun.objectives if objectives is None else objectives
+        maximize = fun.maximize if maximize is False else maximize
         fun = fun.fun
     if not callable(fun):
         raise TypeError(f"fun={fun!r}: give a function, or a Problem from jaxgde.problems.get.")
@@ -88,7 +95,14 @@ def make_search(
     if tol is not None:
         checks.within("tol", tol, 0)
     checks.within("equality_tol", equality_tol, 0)
-    space, sign = make_space(bounds, dtype, x0, scale), -1 if maximize else 1
+    space, ranking = (
+        make_space(bounds, dtype, x0, scale),
+        ranking or fronts.pareto(objectives, front_size),
+    )
+    sign = fronts.signs(maximize, ranking.shape if ranking else ())
+    if isinstance(ranking, Pareto):
+        fronts.refuse(noisy=bool(noisy or noise), target=target, tol=tol)
+        sign, algorithm = np.broadcast_to(sign, ranking.shape), algorithm or "auto"
     rows = None if x0 is None else space.rows(x0)
     check_key_argument(fun.fn if isinstance(fun, HostObjective) else fun, len(args), noisy)
 
@@ -100,9 +114,14 @@ def make_search(
     if ranking is None:
         ranking = Constrained() if limits else Plain()
         ranking = Noisy(draws=ranking) if noisy else ranking
-    given = for_space(registry.get(default_algorithm(algorithm, space)), space, noisy, max_evals)
-    chosen = ranking.suited(given, max_evals, space.dim)
-    if noisy and rows is not None and given.pop_size is None and chosen.pop_size is not None:
+    given = registry.get(default_algorithm(algorithm, space))
+    chosen = suited(given, ranking, space, max_evals)
+    if (
+        (noisy or ranking.shape)
+        and rows is not None
+        and given.pop_size is None
+        and chosen.pop_size is not None
+    ):
         chosen = chosen.replace(pop_size=max(chosen.pop_size, len(rows)))
     chosen = chosen.configured(space, generations, max_evals, rows)
     traits = {"keyed": bool(noisy), "has_aux": bool(has_aux), "scalar": not ranking.shape}
@@ -141,6 +160,18 @@ def default_algorithm(algorithm: str | Algorithm | None, space: Space) -> str | 
     return usual if algorithm is None else algorithm
 
 
+def suited(algorithm: Algorithm, ranking: Ranking, space: Space, max_evals: Limit) -> Algorithm:
+    """Return the form of an algorithm that suits a space and a ranking."""
+    if not isinstance(ranking, Pareto):
+        if isinstance(algorithm, MultiObjective):
+            raise ValueError(
+                f"{type(algorithm).__name__} needs several objectives. Give objectives=2, or their "
+                'names, or use an algorithm for one, such as "auto".'
+            )
+        algorithm = for_space(algorithm, space, isinstance(ranking, Noisy), max_evals)
+    return ranking.suited(algorithm, max_evals, space.dim)
+
+
 @overridable
 def for_space(algorithm: Algorithm, space: Space, noisy: bool, max_evals: Limit) -> Algorithm:
     """Return the algorithm to use in a space, before the ranking has its say."""
@@ -177,6 +208,8 @@ def traced(search: Search[Objective]) -> Search[Objective]:
     def refined(ranking: Ranking) -> Ranking:
         if isinstance(ranking, Noisy):
             return ranking.replace(draws=refined(ranking.draws))
+        if isinstance(ranking, Pareto):
+            return ranking.replace(repairs=limits.differentiable)
         return kind(sign=ranking.sign) if type(ranking) is Constrained else ranking
 
     return search.replace(objective=objective, ranking=refined(search.ranking))

@@ -1,5 +1,7 @@
 """`solve`, the traceable twin of `minimize`."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 
@@ -13,6 +15,7 @@ from jaxgde.core.types import Limit, Precision, PyTree, Seed
 from jaxgde.objectives.constraints import EQUALITY_TOLERANCE, ConstraintsLike
 from jaxgde.objectives.verification import Verifier
 from jaxgde.optimize.final_stage import FinalStage, reserve
+from jaxgde.optimize.fronts import Objectives
 from jaxgde.optimize.precision import host_mode
 from jaxgde.optimize.setup import ObjectiveLike, keeping_members, make_search, traced
 from jaxgde.runtime.driver import MAX_RUNS
@@ -38,7 +41,9 @@ def solve(
     init: str = "uniform",
     constraints: ConstraintsLike = (),
     equality_tol: float = EQUALITY_TOLERANCE,
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
+    objectives: Objectives = None,
+    front_size: int | None = None,
     noisy: bool = False,
     has_aux: bool = False,
     polish: bool = False,
@@ -78,6 +83,8 @@ def solve(
         constraints=constraints,
         equality_tol=equality_tol,
         maximize=maximize,
+        objectives=objectives,
+        front_size=front_size,
         noisy=noisy,
         has_aux=has_aux,
         mode=host_mode(dtype),

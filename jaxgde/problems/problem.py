@@ -1,10 +1,11 @@
 """A function together with its box and what is known about it."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgde.core.space import as_box
@@ -60,6 +61,9 @@ class Problem:
         has_aux: Whether `fun` returns `(value, aux)`. A study keeps only the value.
         x0: Where searches start. It is needed if any bound is open, or there are none.
         scale: The first spread around it.
+        objectives: If `fun` returns several values, their number or names.
+        maximize: Which of them to maximise.
+        front: Returns rows of values on the Pareto front, if that is known.
     """
 
     name: str
@@ -75,9 +79,16 @@ class Problem:
     has_aux: bool = False
     x0: PyTree = None
     scale: PyTree = None
+    objectives: int | Sequence[str] | None = None
+    maximize: bool | Sequence[bool] = False
+    front: Callable[[], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bounds", as_box(self.bounds, self.x0))
+        if self.objectives is None and self.maximize:
+            raise ValueError(
+                "A Problem with one objective is minimised. Change its function's sign."
+            )
 
     @property
     def dim(self) -> int:

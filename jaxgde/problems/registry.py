@@ -7,6 +7,7 @@ from typing import Any
 from jaxgde.core import checks
 from jaxgde.problems import bbob, cec, constrained, design, nist
 from jaxgde.problems.classic import CLASSIC, THESIS, classic
+from jaxgde.problems.pareto import dtlz, wfg, zdt
 from jaxgde.problems.problem import Problem
 
 _BUILDERS: dict[str, Callable[..., Problem]] = {
@@ -16,6 +17,9 @@ _BUILDERS: dict[str, Callable[..., Problem]] = {
     **{name: cec.cec for year in cec.NAMES.values() for name in year},
     **dict.fromkeys(constrained.NAMES, constrained.constrained),
     **dict.fromkeys(nist.NAMES, nist.nist),
+    **dict.fromkeys(zdt.NAMES, zdt.zdt),
+    **dict.fromkeys(dtlz.NAMES, dtlz.dtlz),
+    **dict.fromkeys(wfg.NAMES, wfg.wfg),
 }
 SUITES: dict[str, Iterable[str]] = {
     "thesis": THESIS,
@@ -24,6 +28,9 @@ SUITES: dict[str, Iterable[str]] = {
     "constrained": constrained.NAMES,
     "nist": nist.NAMES,
     "design": design.DESIGNS,
+    "zdt": zdt.NAMES,
+    "dtlz": dtlz.NAMES,
+    "wfg": wfg.NAMES,
 }
 _ALIASES = {f"f{number}": name for number, name in enumerate(THESIS, 1)}
 
@@ -31,7 +38,8 @@ _ALIASES = {f"f{number}": name for number, name in enumerate(THESIS, 1)}
 def names(suite: str | None = None) -> list[str]:
     """Return the names of all problems, or of one suite.
 
-    The suites are "thesis", "bbob", "cec2017", "cec2022", "constrained", "nist" and "design".
+    The suites are "thesis", "bbob", "cec2017", "cec2022", "constrained", "nist" and "design";
+    and with several objectives, "zdt", "dtlz" and "wfg".
     """
     if suite is None:
         return list(_BUILDERS)
@@ -47,7 +55,8 @@ def get(name: str, dim: int | None = None, **options: Any) -> Problem:
         dim: The dimension, where it is free: 30 by default, and 10 for BBOB and CEC.
         **options: For the classic functions, `shift` and `rotate`: seeds that move the optimum to
             a random point and turn the function about it. For BBOB, COCO's `instance`. For
-            NIST, `start`, 1 or 2, for no bounds and that starting point.
+            NIST, `start`, 1 or 2, for no bounds and that starting point. For DTLZ and WFG,
+            `objectives`, which is 3 by default.
     """
     name = _ALIASES.get(name, name) if isinstance(name, str) else name
     checks.one_of("problem", name, _BUILDERS)

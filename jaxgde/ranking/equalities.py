@@ -40,14 +40,7 @@ class Equalities(Constrained):
         return super().begin(state)._replace(violations=jnp.zeros(2, state.fitness.dtype))
 
     def trials(self, search: Search, state: State, trials: Array) -> Array:
-        space, dim = state.space, state.space.dim
-        count = -(-len(trials) // REPAIR_ONE_IN)
-        turn = repair_turn(state)
-        rows = jnp.minimum(turn + REPAIR_ONE_IN * lax.iota(np.int32, count), len(trials) - 1)
-        linearised = search.objective.constraints.linearised
-        moved = jax.vmap(lambda x: projected(linearised, x, space))(space.points(trials[rows]))
-        changes = space.continuous[None] & ((turn == 0) | (not state.one_by_one))
-        return once(trials.at[rows, :dim].set(jnp.where(changes, moved, trials[rows, :dim])))
+        return repaired(search, state, trials)
 
     def tell(
         self,
@@ -88,6 +81,18 @@ class Equalities(Constrained):
         # Members that step one by one are judged in their turn, up to a generation later.
         lag = jnp.minimum(state.age, state.steps_per_generation - 1)
         return ~(_level(state.replace(step=state.step - lag), record) > 0)
+
+
+def repaired(search: Search, state: State, trials: Array) -> Array:
+    """Move some of the trials onto the constraints, by Newton steps."""
+    space, dim = state.space, state.space.dim
+    count = -(-len(trials) // REPAIR_ONE_IN)
+    turn = repair_turn(state)
+    rows = jnp.minimum(turn + REPAIR_ONE_IN * lax.iota(np.int32, count), len(trials) - 1)
+    linearised = search.objective.constraints.linearised
+    moved = jax.vmap(lambda x: projected(linearised, x, space))(space.points(trials[rows]))
+    changes = space.continuous[None] & ((turn == 0) | (not state.one_by_one))
+    return once(trials.at[rows, :dim].set(jnp.where(changes, moved, trials[rows, :dim])))
 
 
 def judged_again(state: State, record: Record, of_rows: Callable[[Array], Array]) -> Rescore:

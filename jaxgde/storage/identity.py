@@ -14,6 +14,7 @@ from jaxgde.core.space.variables import Options
 from jaxgde.core.tree import Node
 from jaxgde.objectives.function import is_built_in
 from jaxgde.objectives.objective import Objective
+from jaxgde.ranking.pareto import Pareto
 from jaxgde.runtime.tracing.fingerprint import digest, own_code
 from jaxgde.storage import descriptions
 from jaxgde.storage.checksums import checksum
@@ -88,7 +89,7 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
             "seed": search.seed,
             "init": search.start,
             "tol": search.tol,
-            "maximize": bool(search.ranking.sign < 0),
+            "maximize": (np.asarray(search.ranking.sign) < 0).tolist(),
             "noise": objective.noise,
             "args": jax.tree.leaves(objective.function.args),
             **data,
@@ -108,6 +109,11 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
         contents["variables"] = descriptions.of_code(variables)
     if objective.noisy:
         described["noisy"], contents["noisy"] = True, {"always": {"keys": "fresh"}}
+    if isinstance(search.ranking, Pareto):
+        described["objectives"], described["front_size"] = (
+            len(search.ranking.names),
+            search.ranking.size,
+        )
     described["objective"] = None
     if not objective.on_host:
         value, violation = ready.objective.measure(Request(points))[:2]

@@ -20,7 +20,7 @@ def obstacle(search: Search, before: Budget) -> str | None:
     if new.last < old.last + old.first:
         return "a budget can only grow, by a generation or more"
     if _follows_schedule(search):
-        if not _follows_schedule(search.replace(ranking=Plain())):
+        if not search.ranking.shape and not _follows_schedule(search.replace(ranking=Plain())):
             return "equality constraints tighten over the budget, so it cannot grow"
         return f"{type(search.algorithm).__name__} follows a schedule, so its budget cannot grow"
     return None

@@ -19,6 +19,7 @@ from jaxgde.core import checks
 from jaxgde.core.types import Precision
 from jaxgde.objectives.constraints import EQUALITY_TOLERANCE
 from jaxgde.optimize import precision
+from jaxgde.optimize.fronts import pareto
 from jaxgde.optimize.progress import progress_bar
 from jaxgde.optimize.setup import make_search
 from jaxgde.problems import Benchmark, Problem
@@ -167,6 +168,7 @@ class Study:
             }
             with store.lock("folder"):
                 store.write_manifest(manifest)
+                store.save_fronts(self._known_fronts())
                 # Until this plan has finished, an earlier plan's table would pass for its results.
                 (store.folder / "results.csv").unlink(missing_ok=True)
             compute = runner.compute if workers is None else workers.compute
@@ -175,6 +177,15 @@ class Study:
         results.computed = computed
         results.save()
         return results
+
+    def _known_fronts(self) -> dict[tuple[str, int], np.ndarray]:
+        """Return the problems' own Pareto fronts, with every objective minimised."""
+        return {
+            (task.label, task.problem.dim): task.problem.front()
+            * np.where(task.problem.maximize, -1, 1)
+            for task in self._tasks
+            if getattr(task.problem, "front", None)
+        }
 
     def _job(self, contender: plan.Contender, task: plan.Task, dtype: Precision = None) -> Job:
         budget = {key: self._plan[key] for key in ("generations", "max_evals")}
@@ -215,6 +226,7 @@ class Study:
                     equality_tol=EQUALITY_TOLERANCE if allowed is None else allowed,
                     mode=mode,
                     eval_batch=self._eval_batch,
+                    front_size=task.overrides.get("front_size"),
                     **budget,
                 )
         except ValueError as error:
@@ -256,6 +268,12 @@ def _record(contender: plan.Contender | Rival, task: plan.Task) -> dict[str, Any
         "optimum": None if optimum is None else float(optimum),
         **dict.fromkeys(["id", "error", "settings"]),
     }
+    if ranking := pareto(getattr(task.problem, "objectives", None), None):
+        if isinstance(contender, Rival):
+            raise ValueError(
+                f"{contender.label} has errors, and no fronts to compare on {task.label}."
+            )
+        cell["objectives"] = list(ranking.names)
     if _benchmark(task).suite:
         cell["benchmark"] = dataclasses.asdict(_benchmark(task))
     return cell | ({"imported": contender.cells[labels]} if isinstance(contender, Rival) else {})

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxgde.core.objective import Measurement
+from jaxgde.core.ranking import Ranking
 from jaxgde.core.schedule import floor_of, stages_of
 from jaxgde.core.search import Run, Search
 from jaxgde.core.types import Numbers, PyTree
@@ -226,7 +227,7 @@ class Stepper:
         if self.lanes > 1:
             lane = int(np.argmax(after.content.state.step - before.content.state.step))
             before, after = jax.tree.map(lambda leaf: leaf[lane], (before, after))
-        rows, scores = _newly_scored(before.content, after.content)
+        rows, scores = _newly_scored(self.search.ranking, before.content, after.content)
         verifier = self.tasks[int(before.search or 0)].verifier
         return verifier.confirms(rows, scores) if verifier and len(rows) else None
 
@@ -277,12 +278,13 @@ def fetched(outcome: tuple[Lanes, Progress]) -> tuple[Lanes, Progress]:
     return outcome[0], Progress._make(map(np.asarray, outcome[1]))
 
 
-def _newly_scored(before: Run, after: Run) -> tuple[np.ndarray, np.ndarray]:
+def _newly_scored(ranking: Ranking, before: Run, after: Run) -> tuple[np.ndarray, np.ndarray]:
     """Return some members that one run, in NumPy arrays, scored between two of its states."""
     old, new = before.state, after.state
     age = int(new.step - new.born)
     rows = np.arange(min(int(new.size), age if new.one_by_one or not age else len(new.fitness)))
-    known = old.fitness if old.step > old.born else np.empty(0)
-    rows = rows[~np.isin(new.fitness[rows], known) & np.isfinite(new.fitness[rows])]
+    known, scores = ranking.held(old) if old.step > old.born else np.empty(0), ranking.held(new)
+    unseen = ~np.isin(scores[rows], known).all(axis=tuple(range(1, scores.ndim)))
+    rows = rows[unseen & np.isfinite(new.fitness[rows])]
     rows = rows[:: -(-len(rows) // VERIFIED_POINTS) or 1]
-    return np.asarray(new.population)[rows], np.asarray(new.fitness)[rows]
+    return np.asarray(new.population)[rows], np.asarray(scores)[rows]

@@ -11,6 +11,7 @@ from jaxgde.core import checks
 from jaxgde.core.result import Status
 from jaxgde.output import files, text
 from jaxgde.study.analysis import rankings, statistics
+from jaxgde.study.analysis.fronts import INDICATORS, Yardstick
 from jaxgde.study.running.jobs import LEVELS
 from jaxgde.study.running.store import ELAPSED, FEASIBLE, Store
 
@@ -20,8 +21,11 @@ COLUMNS = ["algorithm", "problem", "dim", "run", "fun", "nfev", "status"]
 class Outcomes:
     """The runs that a folder holds for a plan, and their statistics. `Results` adds the report."""
 
-    def __init__(self, store: Store, manifest: dict[str, Any]) -> None:
-        self._store, self.manifest = store, manifest
+    def __init__(
+        self, store: Store, manifest: dict[str, Any], indicator: str = "hypervolume"
+    ) -> None:
+        self._store, self.manifest, self.indicator = store, manifest, indicator
+        self._yardsticks: dict[tuple[str, int], Yardstick] = {}
         cells = [self._rows(cell) for cell in manifest["cells"]]
         self.frame = pd.concat([rows for rows in cells if len(rows)] or cells, ignore_index=True)
 
@@ -52,6 +56,15 @@ class Outcomes:
     def arrays(self, algorithm: str, problem: str, dim: int | None = None) -> dict[str, np.ndarray]:
         """Return a cell's arrays, one row per run: `x`, `history`, `history_nfev`, and so on."""
         return self._load(self._cell(algorithm, problem, dim))
+
+    def by(self, indicator: str) -> Self:
+        """Return these results with fronts compared by "hypervolume", as at first, or by "igd+"."""
+        checks.one_of("indicator", indicator, INDICATORS)
+        return type(self)(self._store, self.manifest, indicator)
+
+    def objectives(self, problem: str, dim: int | None = None) -> list[str]:
+        """Return the names of a problem's objectives, if it has several."""
+        return self._cell(self.algorithms[0], problem, dim).get("objectives", [])
 
     def best_so_far(self, algorithm: str, problem: str, dim: int | None = None) -> np.ndarray:
         """Return a cell's histories, which are infinite for as long as a run was infeasible."""
@@ -171,7 +184,9 @@ class Outcomes:
             )
         with self._store.lock("folder"):
             self._store.write_manifest(self.manifest)
-            files.write_atomic(self._store.folder / "results.csv", text.to_csv(self.frame[COLUMNS]))
+            files.write_atomic(
+                self._store.folder / "results.csv", text.to_csv(self.frame.drop(columns="error"))
+            )
 
     def __repr__(self) -> str:
         counts = len(self.algorithms), len(self.problems), len(self.frame)
@@ -209,7 +224,17 @@ class Outcomes:
             return pd.DataFrame(
                 labels | columns | {"status": "imported", "error": self._tied(cell, errors, 0)}
             )
-        rows = pd.DataFrame(self._load(cell, *empty) or empty).astype({"fun": float, "nfev": int})
+        arrays, more = self._load(cell, *empty, "front") or empty, list[str]()
+        if (front := arrays.pop("front", None)) is not None:
+            yardstick, more = self._yardstick(cell), ["hypervolume", "igd_plus"]
+            arrays |= {
+                "hypervolume": yardstick.hypervolume(front),
+                "igd_plus": yardstick.igd_plus(front),
+            }
+            arrays["fun"] = (
+                arrays["igd_plus"] if self.indicator == "igd+" else 1 - arrays["hypervolume"]
+            )
+        rows = pd.DataFrame(arrays).astype({"fun": float, "nfev": int})
         usable = np.isfinite(rows["fun"]) & (rows["status"] != Status.INFEASIBLE)
         rows["error"] = np.where(usable, self._tied(cell, rows["fun"].to_numpy(), optimum), np.inf)
         rows["status"] = pd.Series(
@@ -220,7 +245,15 @@ class Outcomes:
             rows = rows.fillna({"nfev": 0, "status": "failed", "error": np.inf}).astype(
                 {"nfev": int}
             )
-        return rows.assign(**labels)[[*COLUMNS, "error"]]
+        return rows.assign(**labels)[[*COLUMNS, "error", *more]]
+
+    def _yardstick(self, cell: dict[str, Any]) -> Yardstick:
+        if (labels := (cell["problem"], cell["dim"])) not in self._yardsticks:
+            alike = [c for c in self.manifest["cells"] if (c["problem"], c["dim"]) == labels]
+            found = [arrays["front"] for each in alike if (arrays := self._load(each, "front"))]
+            known = self._store.known_front(labels)
+            self._yardsticks[labels] = Yardstick(known, found, len(cell["objectives"]))
+        return self._yardsticks[labels]
 
     def _tied(self, cell: dict[str, Any], values: np.ndarray, optimum: float) -> np.ndarray:
         """Return errors, with those at or under the suite's floor or the target made equal."""
@@ -233,6 +266,8 @@ class Outcomes:
         return errors if floor is None else np.where(values <= optimum + floor, 0, errors)
 
     def _feasible_history(self, cell: dict[str, Any]) -> np.ndarray:
+        if "objectives" in cell and (arrays := self._load(cell, "snapshots")):
+            return self._yardstick(cell).error(arrays["snapshots"], self.indicator)
         arrays = self._load(cell, "history", "history_nfev", "nfev", "status", "hits", FEASIBLE)
         if not arrays or not cell["settings"].get("constraints"):
             return arrays.get("history", np.empty((0, 0)))

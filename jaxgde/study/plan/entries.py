@@ -23,7 +23,7 @@ Entry: TypeAlias = str | Mapping[str, object] | Algorithm | type[Algorithm] | Pr
 #: A plan's algorithms or problems. Fuzzy training has further kinds of both.
 Entries: TypeAlias = Entry | Sequence[Entry | object]
 
-_OVERRIDES = ("generations", "max_evals", "pop_size", "total_ss")
+_OVERRIDES = ("generations", "max_evals", "pop_size", "total_ss", "front_size")
 _HOST_KEYS = ("vectorized", "workers", "on_error", "timeout")
 _FUNCTION_KEYS = (
     "function",
@@ -36,6 +36,8 @@ _FUNCTION_KEYS = (
     "host",
     "x0",
     "scale",
+    "objectives",
+    "maximize",
 )
 
 
@@ -134,7 +136,7 @@ def _of_suite(suite: str, wanted: object) -> list[str]:
     names = problems.names(suite)
     if wanted is None:
         return names
-    endings = [re.search(r"(?:-f|^g)(\d+)$", name) for name in names]
+    endings = [re.search(r"(?:-f|^g|^zdt)(\d+)$", name) for name in names]
     numbers = [int(each[1]) if each else place for place, each in enumerate(endings, 1)]
     known = dict(zip(map(str, numbers), names, strict=True))
     chosen = [re.sub(r"^[fF](?=\d+$)", "", str(each)) for each in _listed("functions", wanted)]
@@ -168,8 +170,8 @@ def _from_function(options: dict[str, Any], dim: int | None, folder: Path) -> Pr
     if "optimum" in options:
         checks.within("optimum", options["optimum"])
     name = options.get("name", reference.rpartition(":")[2])
-    kinds = {key: options.get(key, False) for key in ("noisy", "has_aux")}
-    kinds |= {key: options.get(key) for key in ("x0", "scale")}
+    kinds = {key: options.get(key, False) for key in ("noisy", "has_aux", "maximize")}
+    kinds |= {key: options.get(key) for key in ("x0", "scale", "objectives")}
     if dim is not None and isinstance(kinds["x0"], int | float):
         kinds["x0"] = [kinds["x0"]] * dim
     return Problem(name, fun, bounds, options.get("optimum"), **kinds)

@@ -1,6 +1,7 @@
 """A study as one HTML page, with its tables and figures as files for a paper."""
 
 import base64
+import dataclasses
 import io
 import json
 import warnings
@@ -26,6 +27,12 @@ _PANELS_PER_FIGURE = 15  # fill a page
 _MOST_PATH_FIGURES = 6
 # These have a row for each cell, so the paper's appendix would be mostly them.
 _NOT_IN_PDF = ("Summary", "Rank-sum tests", "Settings", "Parameter paths")
+
+_OF_FRONTS = {
+    "hypervolume": " A front's error is the share of the box up to the reference point that it "
+    "does not dominate.",
+    "igd+": " A front's error is its IGD+.",
+}
 
 Item: TypeAlias = pd.DataFrame | Figure | Comparison
 Contents = Iterator[tuple[str, str, Item]]
@@ -109,8 +116,22 @@ def _contents(results: Outcomes, control: str) -> Contents:
         yield "Failures", "These cells raised an error. They rank last.", results.failures
     for title, table in results.manifest["tables"].items():
         yield title, "", pd.DataFrame(table)
+    has_fronts = any(results.objectives(*each) for each in results.problems)
     for dim, comparison in comparisons(results, control):
-        yield f"Errors, D = {dim}" if dim else "Errors", comparison.caption, comparison
+        caption = comparison.caption + _OF_FRONTS[results.indicator] * has_fronts
+        yield (
+            f"Errors, D = {dim}" if dim else "Errors",
+            caption,
+            dataclasses.replace(comparison, caption=caption),
+        )
+    if has_fronts and results.indicator != "igd+":
+        for dim, comparison in comparisons(results.by("igd+"), control):
+            caption = comparison.caption + _OF_FRONTS["igd+"]
+            yield (
+                f"IGD+, D = {dim}" if dim else "IGD+",
+                caption,
+                dataclasses.replace(comparison, caption=caption),
+            )
     if results.table().shape[1] > 1:
         yield from _comparisons(results, control)
     yield (
@@ -131,6 +152,12 @@ def _contents(results: Outcomes, control: str) -> Contents:
         if any("gradient_cost" in str(cell["settings"]) for cell in results.manifest["cells"]):
             timed = plots.convergence(results, page, "seconds")
             yield f"Convergence in time{part}", f"{band} Compilation is left out.", timed
+        if any(results.objectives(*each) for each in page):
+            yield (
+                f"Fronts{part}",
+                "The median run's first two objectives.",
+                plots.fronts(results, page),
+            )
         yield f"Final errors{part}", "Finite results only.", plots.boxes(results, page)
         for index, name in enumerate(adaptive[:_MOST_PATH_FIGURES], 1):
             sizes = " Sizes are shares of the first population."

@@ -54,7 +54,9 @@ def _functions(results: Outcomes) -> dict[tuple[str, int, str], dict[int, list[t
     A suite's function keeps its number, unless another has taken it. Others get the free ones.
     """
     cells = {
-        (cell["problem"], cell["dim"]): cell.get("benchmark") for cell in results.manifest["cells"]
+        (cell["problem"], cell["dim"]): cell.get("benchmark")
+        for cell in results.manifest["cells"]
+        if "objectives" not in cell
     }
     numbers: dict[str, int] = {}
     found: dict[tuple[str, int, str], dict[int, list[tuple[str, int]]]] = {}

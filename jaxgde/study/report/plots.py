@@ -15,7 +15,15 @@ from jaxgde.output.text import label
 from jaxgde.study.analysis.outcomes import Outcomes
 from jaxgde.study.analysis.statistics import Friedman
 
-__all__ = ["boxes", "control_surfaces", "convergence", "critical_difference", "ecdf", "paths"]
+__all__ = [
+    "boxes",
+    "control_surfaces",
+    "convergence",
+    "critical_difference",
+    "ecdf",
+    "fronts",
+    "paths",
+]
 
 Problems = Sequence[tuple[str, int]] | None
 
@@ -81,6 +89,26 @@ def boxes(results: Outcomes, problems: Problems = None) -> Figure:
                 middle = np.median(scale(values))
                 panel.plot(index, middle, **line_style(index), zorder=3)
         panel.set(xticks=[], xlim=(-0.6, len(errors) - 0.4))
+    return figure
+
+
+def fronts(results: Outcomes, problems: Problems = None) -> Figure:
+    """Plot each algorithm's median run on the problems with several objectives, in the first two."""
+    problems = [each for each in problems or results.problems if results.objectives(*each)]
+    if not problems:
+        raise ValueError("No problem of this study has several objectives.")
+    figure, axes = panels(
+        [_title(*each) for each in problems], _with_curves(results), _columns(problems)
+    )
+    errors = dict(list(results.frame.groupby(["problem", "dim", "algorithm"])["error"]))
+    for panel, problem in zip(axes, problems, strict=True):
+        for index, cell in _cells(results, [problem]):
+            own = errors[*problem, results.algorithms[index]].to_numpy()[: len(cell["run"])]
+            run, style = np.argsort(own)[len(own) // 2], {"linestyle": "", "markersize": 3}
+            panel.plot(*cell["fun"][run, : cell["count"][run], :2].T, **line_style(index) | style)
+        across, up = map(label, results.objectives(*problem)[:2])
+        panel.set_xlabel(across, fontsize=8)
+        panel.set_ylabel(up, fontsize=8)
     return figure
 
 

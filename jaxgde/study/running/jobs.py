@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxgde._compat import stored_work
+from jaxgde.core.front import Front
 from jaxgde.core.history import Grid
 from jaxgde.core.result import Result
 from jaxgde.core.search import Run, Search
@@ -89,9 +90,13 @@ class SearchJob:
         self.optimum, self.memory, self.runs = problem.optimum, memory, runs
         self.block_size = 1 if search.objective.on_host else BLOCK_RUNS
         dtype, levels = search.space.lower.dtype, []
+        if problem.optimum is not None and search.ranking.shape:
+            raise ValueError(
+                f"{problem.name} has several objectives, and so no optimum. Leave it out."
+            )
         if problem.optimum is not None:
             levels += list(problem.optimum + LEVELS)
-        if search.objective.constraints:
+        if search.objective.constraints and not search.ranking.shape:
             levels.append(worst_feasible_score(dtype))
         search = search.replace(levels=np.array(levels, dtype)) if levels else search
         if shares := problem.benchmark and problem.benchmark.marks:
@@ -205,6 +210,8 @@ class SearchJob:
     ) -> dict[str, np.ndarray]:
         final = FinalStage.of(self.search, ready, self.allowance, False)
         result = final.of_runs(result, self.verifier, self.memory or 0)
+        if isinstance(result, Front):
+            return _of_fronts(result, self.search) | {ELAPSED: seconds}
         length = self.search.history_length()
         arrays = {name: getattr(result, name) for name in ("fun", "nfev", "status")}
         arrays["x"] = self.search.space.layout.numbers(result.x)
@@ -229,6 +236,17 @@ class SearchJob:
         return Driver(
             tasks, self.memory, report, planned=self.runs * max(len(by_job), self.sharing)
         )
+
+
+def _of_fronts(result: Front, search: Search) -> dict[str, np.ndarray]:
+    """`front` and `snapshots` have every objective minimised, and are infinite where not feasible."""
+    feasible, points = np.asarray(result._score == 0)[:, None, None], np.asarray(result.x)
+    names = "fun", "count", "nfev", "status", "history_nfev"
+    return {name: np.asarray(getattr(result, name)) for name in names} | {
+        "x": search.space.layout.numbers(np.concatenate(points)).reshape(*points.shape[:2], -1),
+        "front": np.where(feasible, result.fun * np.asarray(search.ranking.sign), np.inf),
+        "snapshots": np.asarray(result._snapshots),
+    }
 
 
 def share_programs(jobs: Iterable[Job]) -> None:

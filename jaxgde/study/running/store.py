@@ -11,6 +11,7 @@ import numpy as np
 from filelock import BaseFileLock, FileLock
 
 from jaxgde.output import files
+from jaxgde.runtime.tracing.fingerprint import digest
 
 FORMAT_VERSION = 1
 #: The seconds that each run spent stepping. They differ from run to run, and so load only by name.
@@ -44,6 +45,18 @@ class Store:
     def write_manifest(self, manifest: dict[str, Any]) -> None:
         """Write the manifest."""
         files.save_json(self.manifest_path, "study", FORMAT_VERSION, manifest)
+
+    def save_fronts(self, fronts: dict[tuple[str, int], np.ndarray]) -> None:
+        """Store the known Pareto fronts of a plan's problems, by their labels and dimensions."""
+        arrays = {digest(repr(labels).encode()): front for labels, front in fronts.items()}
+        if arrays or (self.folder / "fronts.npz").exists():
+            files.save_arrays(self.folder / "fronts.npz", "fronts", FORMAT_VERSION, arrays)
+
+    def known_front(self, labels: tuple[str, int]) -> np.ndarray | None:
+        """Return one of those, if there is one."""
+        path = self.folder / "fronts.npz"
+        arrays = files.load_arrays(path, "fronts", FORMAT_VERSION) if path.exists() else {}
+        return arrays.get(digest(repr(labels).encode()))
 
     def previous_manifest(self) -> dict[str, Any]:
         """Return the manifest of the last plan run here, creating the folder if it is new."""

@@ -1,0 +1,57 @@
+"""The third version of generalized differential evolution."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgde.core.multi_objective import MultiObjective
+from jaxgde.core.state import State
+from jaxgde.core.tree import static
+from jaxgde.core.types import PyTree
+from jaxgde.operators.bounds import REPAIRS, repair
+from jaxgde.operators.crossover import cross
+from jaxgde.operators.mutation import mutate
+from jaxgde_kernels import fronts
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.ranking import order
+
+
+class GDE3(MultiObjective):
+    """GDE3 (Kukkonen and Lampinen 2005), for several objectives. It is not the group-based `GDE`.
+
+    A trial of DE/rand/1/bin replaces its parent if it is no worse in any objective, and joins the
+    population if neither dominates the other. The population is then cut back by fronts, and the
+    last front by removing its most crowded point again and again.
+
+    Attributes:
+        F: The least scale of the difference.
+        dither: Each trial adds a uniform number up to this to F; 0 keeps F fixed, as the paper does.
+        CR: The crossover rate.
+        repair: "midpoint", "resample", "clip" or "reflect".
+    """
+
+    F: float = 0.0
+    dither: float = 1.0
+    CR: float = 0.5
+    repair: str = static(default="midpoint")
+
+    allowed: ClassVar = {"F": (0, 2), "dither": (0, 2), "CR": (0, 1), "repair": REPAIRS}
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
+        F = self.F + self.dither * rng.uniform(state.fitness.shape)
+        trials = cross("bin", state, rng, mutate("rand/1", state, rng, F), self.CR)
+        return repair(self.repair, state, rng, trials), None
+
+    def survivors(self, state: State, values: Array, violations: Array) -> Array:
+        size, (old, new), (was, now) = self.capacity, jnp.split(values, 2), jnp.split(violations, 2)
+        feasible = (was == 0) & (now == 0)
+        replaces = jnp.where(feasible, jnp.all(new <= old, axis=1), now <= was)
+        joins = feasible & jnp.any(new < old, axis=1)
+        among = jnp.concatenate([~replaces, replaces | joins])
+        numbers = fronts.front_numbers(fronts.dominates(values, violations), size, among)
+        peeled = numbers < len(values)
+        last = numbers == jnp.max(jnp.where(peeled, numbers, 0))
+        left = fronts.pruned(values, numbers, last, jnp.sum(peeled, dtype=np.int32) - size)
+        return order(jnp.where(jnp.where(last, left, peeled), 0, 1).astype(np.float32))[:size]

@@ -1,0 +1,54 @@
+"""The non-dominated sorting genetic algorithm."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgde.core.multi_objective import MultiObjective
+from jaxgde.core.state import State
+from jaxgde.core.types import PyTree
+from jaxgde.operators.polynomial import polynomial_mutation, simulated_binary
+from jaxgde_kernels import fronts
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.ranking import order, ranks
+from jaxgde_kernels.trial import column, take
+
+
+class NSGA2(MultiObjective):
+    """NSGA-II (Deb, Pratap, Agarwal and Meyarivan 2002), for several objectives.
+
+    Points survive by their front, and within the last front by their crowding distance. Parents
+    win binary tournaments. A repeated point counts as dominated.
+
+    Attributes:
+        crossover_rate: The chance that two parents are crossed.
+        crossover_eta: The distribution index of the simulated binary crossover.
+        mutation_eta: That of the polynomial mutation.
+    """
+
+    crossover_rate: float = 0.9
+    crossover_eta: float = 15.0
+    mutation_eta: float = 20.0
+
+    allowed: ClassVar = {
+        "crossover_rate": (0, 1),
+        "crossover_eta": (0, 200),
+        "mutation_eta": (0, 200),
+    }
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
+        def winners() -> Array:  # the members are sorted, the best first
+            rows = (rng.integers(state.size, state.fitness.shape) for _ in range(2))
+            return take(state.population, jnp.minimum(*rows))
+
+        own = winners()
+        child = simulated_binary(state, rng, own, winners(), self.crossover_eta)
+        child = jnp.where(column(rng.chance(self.crossover_rate, state.fitness.shape)), child, own)
+        return polynomial_mutation(state, rng, child, self.mutation_eta), None
+
+    def survivors(self, state: State, values: Array, violations: Array) -> Array:
+        beats = fronts.dominates(values, violations, repeats=True)
+        numbers = fronts.front_numbers(beats, self.capacity)
+        places = ranks(-fronts.crowding(*fronts.neighbours(values, numbers)))
+        return order((numbers * len(values) + places).astype(values.dtype))[: self.capacity]

@@ -1,0 +1,183 @@
+"""What a search with several objectives returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxgde.core import checks, indicators
+from jaxgde.core.result import Result
+from jaxgde.core.tree import is_traced, static
+from jaxgde.core.types import Numbers, PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PER_POINT = ("x", "fun", "aux", "on_bound")
+
+
+class Front(Result):
+    """The points that no other beats in every objective. With `runs=`, there is a front for each run.
+
+    It has the fields of `Result`. `x`, `fun`, `aux` and `on_bound` have a row for each of
+    `front_size` points, in the order of the first objective. If no point was feasible, they hold the
+    least violating ones, and `success` is False. `history` is each objective's best value.
+
+    Attributes:
+        count: How many of the rows count. The others repeat the last that does.
+        names: The objectives'.
+    """
+
+    count: Numbers
+    names: tuple[str, ...] = static()
+    _snapshots: Numbers
+    _sign: Numbers
+
+    def merged(self) -> "Front":
+        """Return the front of all runs together, with only the rows that count."""
+        runs = self if np.ndim(self.count) else _each(self, lambda leaf: leaf[None])
+        scores, values = np.asarray(runs._score), runs._signed()
+        run, row = np.nonzero(runs._counts() & (scores == scores.min())[:, None])
+        kept = np.flatnonzero(indicators.nondominated(values[run, row]))
+        kept = kept[np.argsort(values[run, row][kept, 0], kind="stable")]
+        points = {
+            name: _each(getattr(runs, name), lambda a: a[run[kept], row[kept]])
+            for name in _PER_POINT
+        }
+        snapshots = np.concatenate(np.asarray(runs._snapshots), axis=1)
+        return _each(runs, lambda leaf: leaf[run[0]]).replace(
+            **points,
+            count=np.int32(len(kept)),
+            nfev=np.sum(runs.nfev),
+            failures=np.sum(runs.failures),
+            history=runs._sign[0] * snapshots.min(axis=1),
+            history_nfev=np.sum(runs.history_nfev, axis=0),
+            _snapshots=snapshots,
+        )
+
+    def pick(self, weights: ArrayLike | dict[str, float] | None = None) -> Result:
+        """Return one point of the merged front.
+
+        Args:
+            weights: How much each objective matters, in order or by name. The point's largest
+                weighted shortfall from the best values is the least, with every objective scaled to
+                its range on the front. None picks the knee, whose shortfalls have the least sum.
+        """
+        front = self.merged()
+        shortfalls = indicators.scaled(np.nan_to_num(front._signed()))
+        if weights is None:
+            # On a straight or concave front no point stands out, so the most balanced one is taken.
+            sums, worst = shortfalls.sum(axis=1), shortfalls.max(axis=1)
+            costs = sums + 1e-3 * worst if worst[np.argmin(sums)] < 0.9 else worst
+        else:
+            shares = front._weights(weights)[None]
+            costs = (shares * shortfalls).max(axis=1) + 1e-6 * shortfalls.sum(axis=1)
+        row, own = int(np.argmin(costs)), ("count", "names", "_snapshots", "_sign")
+        point = {name: _each(getattr(front, name), lambda a: a[row]) for name in _PER_POINT}
+        return Result(**{k: v for k, v in vars(front).items() if k not in own} | point)
+
+    def hypervolume(self, reference: ArrayLike | None = None) -> np.ndarray:
+        """Return the volume that each run's front dominates; 0 for one that is not feasible.
+
+        Args:
+            reference: A value for each objective that is worse than all of interest. None lies a
+                tenth of the merged front's range beyond its worst values.
+        """
+        feasible = (np.asarray(self._score) == 0)[..., None, None]
+        return indicators.hypervolume(
+            np.where(feasible, self._signed(), np.inf), self._reference(reference)
+        )
+
+    def hypervolume_history(self, reference: ArrayLike | None = None) -> np.ndarray:
+        """Return the hypervolume of each run's population at `history_nfev`. See `hypervolume`."""
+        return indicators.hypervolume(np.asarray(self._snapshots), self._reference(reference))
+
+    def best(self) -> "Front":
+        """Return the run with the largest hypervolume. Feasible runs come first."""
+        if np.ndim(self.count) == 0:
+            return self
+        run = np.lexsort((-self.hypervolume(), np.asarray(self._score)))[0]
+        return _each(self, lambda leaf: leaf[run])
+
+    def to_frame(self) -> Any:
+        """Return a pandas frame with a row for each point that counts: its run, values and variables."""
+        import pandas as pd
+
+        from jaxgde.output.frames import columns_of
+
+        marked, lead = self._counts(), np.ndim(self.count) + 1
+        table = {"run": np.nonzero(marked)[0]} if lead > 1 else {}
+        table |= dict(zip(self.names, np.asarray(self.fun)[marked].T, strict=True))
+        if np.any(self.violation):
+            table["violation"] = np.broadcast_to(
+                np.asarray(self.violation)[..., None], marked.shape
+            )[marked]
+        variables = columns_of(_each(self.x, lambda leaf: np.asarray(leaf)[marked]))
+        return pd.DataFrame(
+            table | {f"x.{k}" if k in table else k: v for k, v in variables.items()}
+        )
+
+    def plot(self, kind: str | None = None) -> "Figure":
+        """Return a Matplotlib figure of the fronts.
+
+        Args:
+            kind: "scatter", which for more than two objectives is one of each pair; "parallel"
+                coordinates; or, for two, the "attainment" curves of the best, median and worst
+                run. None is "scatter" up to four objectives, and "parallel" above.
+        """
+        from jaxgde.output import front_plots
+
+        kind = kind or ("scatter" if len(self.names) <= 4 else "parallel")
+        checks.one_of("kind", kind, front_plots.KINDS)
+        values, marked = np.asarray(self.fun, float), self._counts()
+        runs = (
+            [a[b] for a, b in zip(values, marked, strict=True)]
+            if values.ndim > 2
+            else [values[marked]]
+        )
+        signs = np.reshape(self._sign, (-1, len(self.names)))[0]
+        return front_plots.KINDS[kind](
+            runs, np.asarray(self.merged().fun, float), self.names, signs
+        )
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.fun, "shape"):
+            return "Front(...)"
+        front = self.merged()
+        limits = zip(self.names, np.min(front.fun, axis=0), np.max(front.fun, axis=0), strict=True)
+        ranges = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, low, high in limits)
+        runs = f"{np.size(self.count)} runs, merged: " if np.ndim(self.count) else ""
+        return f"Front({runs}{front.count} points; {ranges}; message={front.message!r})"
+
+    def _signed(self) -> np.ndarray:
+        return np.asarray(self.fun, float) * np.asarray(self._sign)[..., None, :]
+
+    def _counts(self) -> np.ndarray:
+        return np.arange(np.shape(self.fun)[-2]) < np.asarray(self.count)[..., None]
+
+    def _reference(self, given: ArrayLike | None) -> np.ndarray:
+        if given is None:
+            return indicators.beyond(self.merged()._signed())
+        if np.shape(given) != (len(self.names),):
+            raise ValueError(
+                f"reference={given!r}: give one number for each of {', '.join(self.names)}."
+            )
+        checks.within("reference", given)
+        return np.asarray(given, float) * np.reshape(self._sign, (-1, len(self.names)))[0]
+
+    def _weights(self, given: ArrayLike | dict[str, float]) -> np.ndarray:
+        for name in given if isinstance(given, dict) else ():
+            checks.one_of("objective", name, self.names)
+        listed = [given.get(name, 0) for name in self.names] if isinstance(given, dict) else given
+        checks.within("weights", listed, 0)
+        if np.shape(listed) != (len(self.names),) or not np.any(listed):
+            raise ValueError(
+                f"weights={given!r}: give one for each of {', '.join(self.names)}, not all 0."
+            )
+        return np.asarray(listed, float) / np.sum(listed)
+
+
+def _each(tree: PyTree, change: Any) -> Any:
+    """Change every array of a pytree. Its other leaves, such as a model's functions, stay."""
+    return jax.tree.map(lambda leaf: change(leaf) if hasattr(leaf, "shape") else leaf, tree)

@@ -1,0 +1,1 @@
+"""Test problems with several objectives, and their Pareto fronts."""
