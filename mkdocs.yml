@@ -17,7 +17,11 @@ plugins:
 nav:
   - index.md
   - optimising.md
+  - starting.md
   - host.md
+  - fronts.md
+  - beam.md
+  - fuzzy-front.md
   - ode.md
   - policy.md
   - tuning.md

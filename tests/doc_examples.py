@@ -30,6 +30,39 @@ def host(page):
     assert page.result.fun == page.simulator(page.result.x) < 0.2
 
 
+def starting(curve, network):
+    assert_allclose(
+        [curve.result.x[k] for k in ("size", "rate", "level")], [100, 0.5, 20], rtol=0.02
+    )
+    assert curve.limited.on_bound == {"size": False, "rate": False, "level": True}
+    assert network.trained.fun < 0.15 and network.biases.layout.dim == 65
+
+
+def fronts(first, own):
+    assert (first.result.hypervolume([3, 3]) > 7.4).all() and own.own.hypervolume([3, 3]) > 7
+
+
+def beam(found, choice):
+    table = found.result.merged().to_frame()
+    # The ends of the published front.
+    assert (
+        table["cost"].min() < 2.7
+        and table["deflection"].min() < 4.5e-4
+        and Path("beam.png").exists()
+    )
+    assert choice.chosen["deflection"] < 0.002 and found.limits(choice.knee.x).max() <= 1e-6
+    assert 3 < choice.knee.fun[0] < 15
+
+
+def fuzzy_front(page):
+    counts, errors = page.front.fun.T
+    assert counts[0] == 1 and len(counts) >= 3 and (np.diff(errors) < 0).all()
+    misses = (
+        page.terms[:300] @ np.linalg.lstsq(page.terms[:300], page.mpg[:300])[0] - page.mpg[:300]
+    )
+    assert_allclose(errors[0], np.sqrt(np.mean(misses**2)), rtol=1e-3)
+
+
 def architecture(page):
     assert page.result.fun < 1e-3 and np.ptp(page.result.paths["F"]) > 0.1
 

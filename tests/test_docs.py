@@ -30,7 +30,7 @@ def test_the_examples_give_what_the_page_says(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(block, names)
         after.append(types.SimpleNamespace(**names))
-    getattr(doc_examples, page.stem.lower())(*after)
+    getattr(doc_examples, page.stem.lower().replace("-", "_"))(*after)
 
 
 def test_the_new_variant_is_short_and_passes_the_contract():

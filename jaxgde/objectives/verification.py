@@ -84,7 +84,8 @@ class Verifier:
         warnings.warn(
             f"In {wrong.sum()} of {len(wrong)} runs, the search saw other numbers at x than the "
             f"functions give when they are called: fun={fun[first]!s:.80} for "
-            f"{right.value[first]!s:.80}. These runs have failed, with Status.MISMATCH. Make the functions depend only on their "
+            f"{right.value[first]!s:.80}. These runs have failed, with Status.MISMATCH. "
+            "Make the functions depend only on their "
             "arguments and data, and let any custom derivative return their own value. If they do, "
             "please report this.",
             MismatchWarning,

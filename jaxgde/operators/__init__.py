@@ -6,11 +6,13 @@ from jaxgde.operators.grouping import grouped_mutation, superior_group
 from jaxgde.operators.mamdani import Mamdani, Variable
 from jaxgde.operators.mutation import donors, move, mutate
 from jaxgde.operators.selection import gains, select
+from jaxgde_kernels.fronts import dominator_counts
 
 __all__ = [
     "Mamdani",
     "Variable",
     "cross",
+    "dominator_counts",
     "donors",
     "gains",
     "grouped_mutation",

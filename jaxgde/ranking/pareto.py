@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxgde.core.algorithm import Algorithm, overridable
 from jaxgde.core.front import Front
+from jaxgde.core.indicators import REFERENCE
 from jaxgde.core.multi_objective import MultiObjective
 from jaxgde.core.objective import Measurement
 from jaxgde.core.ranking import Ranking, Select
@@ -59,9 +60,10 @@ class Pareto(Ranking):
         return (len(self.names),)
 
     def scores(self, measured: Measurement) -> Array:
-        values, violations = measured.value, 0 if measured.violation is None else measured.violation
+        values, violations = measured[:2]
+        violations = jnp.zeros_like(values[:, 0]) if violations is None else violations
         usable = jnp.isfinite(values).all(axis=1) & jnp.isfinite(violations)
-        last = jnp.where(usable, violations, jnp.inf).astype(values.dtype)
+        last = jnp.where(usable, violations, jnp.inf)
         return jnp.column_stack([jnp.where(usable[:, None], values, 0), last])
 
     def decode(self, scores: Array) -> Measurement:
@@ -122,7 +124,7 @@ class Pareto(Ranking):
         values, sign = state.members, jnp.reshape(self.sign, (1, -1))
         alive = fronts.dominator_counts(values, state.fitness) == 0
         if len(values) > self.size:
-            alive = fronts.thinned(values, alive, self.size, 1.1, rounds=24, rays=4096)
+            alive = fronts.thinned(values, alive, self.size, REFERENCE, rounds=24, rays=4096)
         count = jnp.sum(alive, dtype=np.int32)
         rows = order(jnp.where(alive, values[:, 0], jnp.inf))
         rows = rows[jnp.minimum(lax.iota(np.int32, self.size), count - 1)]

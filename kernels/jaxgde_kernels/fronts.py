@@ -141,11 +141,28 @@ def reaches(values: Array, reference: Array | float, rays: int) -> Array:
 
 
 def contributions_by_rays(reach: Array, alive: Array) -> Array:
-    """Return what each living point adds to the mean of the columns' maxima."""
-    own = jnp.where(alive[:, None], reach, 0)
-    best = fence(jnp.max(own, axis=0))[None]
-    second = fence(jnp.max(jnp.where(own < best, own, 0), axis=0))[None]
-    return fence(jnp.mean(jnp.where(own == best, best - second, 0), axis=1))
+    """Return what each living point adds to the mean of the columns' maxima.
+
+    A knockout finds each ray's two largest. They are compared as integers, whose last bits are the
+    point's number. Points that tie, as on a bound, then add nothing.
+    """
+    count, rays = reach.shape
+    low = np.int32((1 << (count - 1).bit_length()) - 1)
+    bits = lax.bitcast_convert_type(reach.astype(np.float32), np.int32)
+    best = jnp.where(alive[:, None], bits & ~low, 0) | lax.iota(np.int32, count)[:, None]
+    second = jnp.zeros_like(best)
+    while len(best) > 1:
+        ways = next((each for each in (8, 5, 4, 7, 6, 3, 2) if len(best) % each == 0), 8)
+        extra = (0, -len(best) % ways), (0, 0)
+        (best, *rest), (second, *others) = (
+            jnp.split(jnp.pad(a, extra), ways) for a in (best, second)
+        )
+        for own, other in zip(rest, others, strict=True):
+            second = jnp.maximum(jnp.maximum(second, other), jnp.minimum(best, own))
+            best = jnp.maximum(best, own)
+        best, second = fence((best, second))
+    first, later = (lax.bitcast_convert_type(each[0] & ~low, np.float32) for each in (best, second))
+    return fence(jnp.zeros(count, np.float32).at[best[0] & low].add(first - later) / rays)
 
 
 def thinned(

@@ -54,4 +54,4 @@ class GDE3(MultiObjective):
         peeled = numbers < len(values)
         last = numbers == jnp.max(jnp.where(peeled, numbers, 0))
         left = fronts.pruned(values, numbers, last, jnp.sum(peeled, dtype=np.int32) - size)
-        return order(jnp.where(jnp.where(last, left, peeled), 0, 1).astype(np.float32))[:size]
+        return order((~jnp.where(last, left, peeled)).astype(np.float32))[:size]

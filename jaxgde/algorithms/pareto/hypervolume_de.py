@@ -1,11 +1,10 @@
 """What `Auto` is for several objectives."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgde.core.indicators import REFERENCE
 from jaxgde.core.multi_objective import MultiObjective
 from jaxgde.core.state import State
 from jaxgde.core.tree import static
@@ -23,45 +22,33 @@ from jaxgde_kernels.trial import column, take
 # Simulated binary crossover; DE in a few variables; DE in all, among neighbours; and among any.
 _KINDS = BINARY, SPARSE, NEAR, FAR = range(4)
 _NEIGHBOUR_OF = 12
+# Crossover moves between local fronts, which pays later than success can show.
+_FAVOUR = np.array([2, 1, 1, 1])
+_LEAST_SHARE, _MEMORY, _MUTATED = 0.05, 0.8, 0.3
 
 
 class HypervolumeDE(MultiObjective):
     """Four kinds of variation, chosen by their recent success, and selection by hypervolume.
 
     Attributes:
-        least: The least share of each kind.
-        memory: How much of a kind's record is kept from one generation to the next.
-        reach: How far beyond the front the reference point lies at first. It ends at a tenth.
-        mutation: The share of the trials by DE that also get a polynomial mutation.
         rounds: In how many rounds a front that is too large is thinned.
         rays: How many directions estimate the hypervolume of three objectives or more.
     """
 
-    least: float = 0.05
-    memory: float = 0.8
-    reach: float = 1.0
-    mutation: float = 0.3
     rounds: int = static(default=5)
-    rays: int = static(default=2048)
-
-    allowed: ClassVar = {
-        "least": (0, 0.25),
-        "memory": (0, 1),
-        "reach": (0, 100),
-        "mutation": (0, 1),
-    }
+    rays: int = static(default=4096)
 
     def prepare(self, state: State) -> State:
-        # The survivors and the trials of each kind.
+        # The credit and the trials of each kind.
         return state.replace(memory=jnp.ones((2, len(_KINDS)), state.fitness.dtype))
 
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
         shape, members = state.fitness.shape, state.population
         edges = jnp.cumsum(self._shares(state))[:-1]
         kind = fence(jnp.sum(rng.uniform(shape)[:, None] > edges[None], axis=1, dtype=np.int32))
-        rows = fence(rng.integers(state.size, shape))
+        rows, best = self._winners(state, rng), self._winners(state, rng)
         near = self._neighbours(state, rng, rows)
-        anywhere = [rng.integers(state.size, shape) for _ in near]
+        anywhere = best, rng.integers(state.size, shape)
         local = (kind == NEAR) | ((kind == BINARY) & rng.chance(0.5, shape))
         plus, minus = (
             take(members, fence(jnp.where(local, a, b)))
@@ -83,26 +70,38 @@ class HypervolumeDE(MultiObjective):
         trials = fence(
             repair("clip", state, rng, jnp.where(column(kind == BINARY), crossed, evolved))
         )
-        mutates = column((kind == BINARY) | rng.chance(self.mutation, shape))
-        return jnp.where(mutates, polynomial_mutation(state, rng, trials, 20.0), trials), kind
+        mutates = column((kind == BINARY) | rng.chance(_MUTATED, shape))
+        return jnp.where(mutates, polynomial_mutation(state, rng, trials, 20.0), trials), (
+            kind,
+            take(state.members, rows),
+        )
 
     def survivors(self, state: State, values: Array, violations: Array) -> Array:
         counts = fronts.dominator_counts(values, violations)
-        reference = (1.1 + self.reach * jnp.maximum(1 - 1.5 * state.progress, 0)).astype(np.float32)
-        kept = fronts.thinned(values, counts == 0, self.capacity, reference, self.rounds, self.rays)
+        kept = fronts.thinned(values, counts == 0, self.capacity, REFERENCE, self.rounds, self.rays)
         return order(jnp.where(kept, 0, counts + 1).astype(np.float32))[: self.capacity]
 
     def adapt(self, state: State, rows: Array, notes: PyTree) -> State:
-        size, kinds = self.capacity, lax.iota(np.int32, len(_KINDS))[:, None]
-        won = jnp.where(rows >= size, take(notes, jnp.maximum(rows - size, 0)), -1)
-        counts = [
-            jnp.sum(each[None] == kinds, axis=1, dtype=state.fitness.dtype) for each in (won, notes)
-        ]
-        return state.replace(memory=self.memory * state.memory + jnp.stack(counts))
+        (kind, parents), trial = notes, jnp.maximum(rows - self.capacity, 0)
+        # Any tiny step survives half the time, so one that beats its parent counts for more.
+        beats = jnp.all(state.members <= take(parents, trial), axis=1)
+        credit = (rows >= self.capacity) * (1 + beats.astype(state.memory.dtype)) / 2
+        kinds = lax.iota(np.int32, len(_KINDS))[:, None]
+        earned = jnp.sum(jnp.where(take(kind, trial)[None] == kinds, credit[None], 0), axis=1)
+        made = jnp.sum(kind[None] == kinds, axis=1, dtype=earned.dtype)
+        return state.replace(memory=_MEMORY * state.memory + jnp.stack([earned, made]))
 
     def _shares(self, state: State) -> Array:
-        rates = jnp.square((state.memory[0] + 0.1) / (state.memory[1] + 1))
-        return self.least + (1 - len(_KINDS) * self.least) * rates / jnp.sum(rates)
+        rates = jnp.square(
+            (state.memory[0] + 0.1) / (state.memory[1] + 1) * _FAVOUR.astype(state.memory.dtype)
+        )
+        return _LEAST_SHARE + (1 - len(_KINDS) * _LEAST_SHARE) * rates / jnp.sum(rates)
+
+    def _winners(self, state: State, rng: Random) -> Array:
+        """Return the less dominated of two random members for each trial."""
+        counts = fronts.dominator_counts(state.members, state.fitness)
+        first, second = (rng.integers(state.size, counts.shape) for _ in range(2))
+        return fence(jnp.where(take(counts, second) < take(counts, first), second, first))
 
     def _neighbours(self, state: State, rng: Random, rows: Array) -> list[Array]:
         """Return two members for each row, each the nearest in its values of a few random ones."""
