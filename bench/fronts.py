@@ -6,7 +6,7 @@
     python bench/fronts.py speed     # fifty runs of 100,000 evaluations on ZDT1
 
 Runs have 20,000 evaluations and 100 points. pymoo's are kept under results/. A problem that jaxgde
-lacks is pymoo's own, called from Python.
+lacks is pymoo's own, called from Python. A run of SMS-EMOA on five objectives takes about twenty minutes.
 """
 
 import argparse
@@ -113,23 +113,19 @@ def volumes(
     return {k: [yardstick.hypervolume(a) if len(a) else 0 for a in v] for k, v in fronts.items()}
 
 
-def ranks(groups: dict[str, list[Case]], most_runs: int, algorithm: object = "auto") -> None:
+def ranks(groups: dict[str, list[Case]], runs: int, slow: bool) -> None:
     rows = []
     for group, cases in groups.items():
-        runs = 2 if group == "5" else most_runs  # there, one run of SMS-EMOA takes minutes
-        peers = kept(cases, PEERS, runs)
+        names = [name for name in PEERS if slow or (group, name) != ("5", "SMSEMOA")]
+        peers = kept(cases, names, runs)
         for case in cases:
-            own, known = ours(case, algorithm, runs)
-            found = volumes({"auto": own} | {name: peers[case, name] for name in PEERS}, known)
+            own, known = ours(case, "auto", runs)
+            found = volumes({"auto": own} | {name: peers[case, name] for name in names}, known)
             places = stats.rankdata(-np.array(list(found.values()))).reshape(len(found), -1)
-            rows.append([group, *((places.mean(axis=1) - 0.5) / runs + 0.5)])
+            means = (places.mean(axis=1) - 0.5) / runs + 0.5
+            rows.append({"objectives": group, **dict(zip(found, means, strict=True))})
             print(case, {k: round(float(np.median(v)), 4) for k, v in found.items()}, flush=True)
-    print(
-        pd.DataFrame(rows, columns=["objectives", "auto", *PEERS])
-        .groupby("objectives")
-        .mean()
-        .round(2)
-    )
+    print(pd.DataFrame(rows).groupby("objectives").mean().round(2))
 
 
 def parity(runs: int) -> None:
@@ -181,8 +177,9 @@ if __name__ == "__main__":
     )
     parser.add_argument("what", choices=["ranks", "tuning", "parity", "speed"])
     parser.add_argument("--runs", type=int, default=6)
+    parser.add_argument("--slow", action="store_true", help="also SMS-EMOA on five objectives")
     given = parser.parse_args()
     if given.what in ("ranks", "tuning"):
-        ranks(UNSEEN if given.what == "ranks" else TUNING, given.runs)
+        ranks(UNSEEN if given.what == "ranks" else TUNING, given.runs, given.slow)
     else:
         globals()[given.what](given.runs)

@@ -7,6 +7,7 @@ from jax import Array
 from jaxgde.core.state import State
 from jaxgde_kernels.fusion import fence
 from jaxgde_kernels.random import Random
+from jaxgde_kernels.trial import binomial_mask
 
 
 def simulated_binary(
@@ -24,8 +25,10 @@ def simulated_binary(
     return jnp.where(rng.chance(0.5, own.shape), child, own).clip(floor, ceiling)
 
 
-def polynomial_mutation(state: State, rng: Random, points: Array, eta: Array | float) -> Array:
-    """Change each variable with a chance of one in their number, but at most a half."""
+def polynomial_mutation(
+    state: State, rng: Random, points: Array, eta: Array | float, surely: Array | None = None
+) -> Array:
+    """Change each variable with a chance of one in their number; in the `surely` rows, at least one."""
     space, draw, power = (
         state.space,
         rng.open_uniform(points.shape),
@@ -37,6 +40,11 @@ def polynomial_mutation(state: State, rng: Random, points: Array, eta: Array | f
     edge = _power(jnp.maximum(1 - room, 1e-6).astype(np.float32), power)
     step = fence(1 - _power(twice + (1 - twice) * edge, 1 / power)).astype(points.dtype) * span
     chosen = rng.chance(min(0.5, 1 / space.dim), points.shape)
+    if surely is not None:
+        spared = surely & ~jnp.any(chosen[:, : space.dim], axis=1)
+        chosen |= spared[:, None] & binomial_mask(
+            rng, 0.0, (len(points), points.shape[1]), space.dim
+        )
     return jnp.where(chosen, points + jnp.where(down, -step, step), points).clip(floor, ceiling)
 
 

@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxgde.core.multi_objective import MultiObjective
 from jaxgde.core.state import State
-from jaxgde.core.tree import static
 from jaxgde.core.types import PyTree
-from jaxgde.operators.bounds import REPAIRS, repair
+from jaxgde.operators.bounds import repair
 from jaxgde.operators.crossover import cross
-from jaxgde.operators.mutation import mutate
+from jaxgde.operators.mutation import donors, move
 from jaxgde_kernels import fronts
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import order
+from jaxgde_kernels.trial import take
 
 
 class GDE3(MultiObjective):
@@ -29,20 +29,24 @@ class GDE3(MultiObjective):
         F: The least scale of the difference.
         dither: Each trial adds a uniform number up to this to F; 0 keeps F fixed, as the paper does.
         CR: The crossover rate.
-        repair: "midpoint", "resample", "clip" or "reflect".
     """
 
     F: float = 0.0
     dither: float = 1.0
     CR: float = 0.5
-    repair: str = static(default="midpoint")
 
-    allowed: ClassVar = {"F": (0, 2), "dither": (0, 2), "CR": (0, 1), "repair": REPAIRS}
+    allowed: ClassVar = {"F": (0, 2), "dither": (0, 2), "CR": (0, 1)}
 
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
         F = self.F + self.dither * rng.uniform(state.fitness.shape)
-        trials = cross("bin", state, rng, mutate("rand/1", state, rng, F), self.CR)
-        return repair(self.repair, state, rng, trials), None
+        base, plus, minus = (take(state.population, rows) for rows in donors(state, rng, 3))
+        mutants = move(base, F, plus, minus)
+        # A variable that leaves the box bounces back, to between its base and the bound.
+        bound = mutants.clip(state.space.floor[None], state.space.ceiling[None])
+        mutants = jnp.where(
+            mutants == bound, mutants, bound + rng.uniform(base.shape) * (base - bound)
+        )
+        return repair("clip", state, rng, cross("bin", state, rng, mutants, self.CR)), None
 
     def survivors(self, state: State, values: Array, violations: Array) -> Array:
         size, (old, new), (was, now) = self.capacity, jnp.split(values, 2), jnp.split(violations, 2)

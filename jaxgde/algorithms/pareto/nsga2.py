@@ -19,7 +19,7 @@ class NSGA2(MultiObjective):
     """NSGA-II (Deb, Pratap, Agarwal and Meyarivan 2002), for several objectives.
 
     Points survive by their front, and within the last front by their crowding distance. Parents
-    win binary tournaments. A repeated point counts as dominated.
+    win binary tournaments. A child always differs from its parent, and a repeated point counts as dominated.
 
     Attributes:
         crossover_rate: The chance that two parents are crossed.
@@ -38,14 +38,18 @@ class NSGA2(MultiObjective):
     }
 
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
-        def winners() -> Array:  # the members are sorted, the best first
-            rows = (rng.integers(state.size, state.fitness.shape) for _ in range(2))
-            return take(state.population, jnp.minimum(*rows))
+        def shuffled() -> Array:
+            return order(rng.open_uniform(state.fitness.shape))
 
-        own = winners()
-        child = simulated_binary(state, rng, own, winners(), self.crossover_eta)
+        # Every member plays two tournaments. They are sorted, so the lower row wins.
+        players = jnp.concatenate([shuffled(), shuffled()]).reshape(-1, 2)
+        own = take(state.population, jnp.min(players, axis=1))
+        # Neighbouring winners are a pair, and each has a child that takes after it.
+        mate = take(own, jnp.minimum(state.rows ^ 1, state.size - 1))
+        child = simulated_binary(state, rng, own, mate, self.crossover_eta)
         child = jnp.where(column(rng.chance(self.crossover_rate, state.fitness.shape)), child, own)
-        return polynomial_mutation(state, rng, child, self.mutation_eta), None
+        unchanged = jnp.all(child == own, axis=1)
+        return polynomial_mutation(state, rng, child, self.mutation_eta, unchanged), None
 
     def survivors(self, state: State, values: Array, violations: Array) -> Array:
         beats = fronts.dominates(values, violations, repeats=True)
