@@ -1,13 +1,11 @@
 """jaxgde on the kinds of problem that users bring.
 
 python bench/real.py noise     # bias and accuracy on a noisy sphere
-python bench/real.py network   # time and memory as a network grows
 python bench/real.py host      # a vectorised Python function, beside minionpy's jSO
 python bench/real.py ode       # the first call and the polish on a diffrax model
 """
 
 import argparse
-import resource
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -38,32 +36,6 @@ def noise(runs: int = 50) -> None:
         true = np.sum(result.x**2, axis=1)
         bias, error = np.mean(result.fun - true), np.std(result.fun - true, ddof=1) / runs**0.5
         print(f"{name}: bias {bias:+.4f} ± {error:.4f}, median true value {np.median(true):.3f}")
-
-
-def network(generations: int = 20) -> None:
-    import equinox as eqx
-
-    x = np.random.default_rng(0).uniform(-1, 1, (64, 8)).astype(np.float32)
-    y = np.sin(3 * x[:, 0]) + x[:, 1] * x[:, 2]
-
-    def loss(model: eqx.nn.MLP) -> Array:
-        return jnp.mean((jax.vmap(model)(x) - y) ** 2)
-
-    for width in (125, 250, 500, 1000):
-        model = eqx.nn.MLP(8, "scalar", width, 1, key=jax.random.key(0))
-        box = jaxgde.Box.around(model, 0.3)
-
-        def train(box: jaxgde.Box = box) -> jaxgde.Result:
-            return jaxgde.minimize(loss, box, "auto", generations=generations)
-
-        train()
-        result, seconds = timed(train)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(
-            f"{box.layout.dim} weights: {1000 * seconds / generations:.1f} ms a generation, "
-            f"loss {loss(model):.3f} to {result.fun:.4f}, peak {peak:.2f} GiB",
-            flush=True,
-        )
 
 
 def host(runs: int = 10, budget: int = 100_000) -> None:
@@ -129,5 +101,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=["noise", "network", "host", "ode"])
+    parser.add_argument("what", choices=["noise", "host", "ode"])
     globals()[parser.parse_args().what]()

@@ -20,8 +20,8 @@ _MOVED_ARRAYS = {
     ".best.violation": ".record.best.violation",
     ".seen": ".record.violations",
 }
-# Arrays that runs did not always have, and which change nothing in their course.
-_ADDED_ARRAYS = frozenset([".failures", ".sloped"])
+# Arrays that runs did not always have, and which can start afresh.
+_ADDED_ARRAYS = (".failures", ".sloped", ".stretch")
 _MOST_DIGESTS = 16
 
 
@@ -49,7 +49,7 @@ def migrated_checkpoint(
     """Return a checkpoint's arrays in today's form, and bring its `stored` settings up to date."""
     arrays = renamed(arrays)
     if stored.get("revision") == current.get("revision"):
-        return {name: fresh[name] for name in fresh.keys() & _ADDED_ARRAYS} | arrays
+        return {name: fresh[name] for name in fresh if name.endswith(_ADDED_ARRAYS)} | arrays
     if stored.get("revision", 0) < current.get("revision", 0):
         stored["revision"] = current["revision"]
     _rename_mutation(stored["algorithm"], current["algorithm"])

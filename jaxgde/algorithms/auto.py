@@ -107,11 +107,10 @@ class Auto(Algorithm):
     sampling: CMAES = CMAES()
     final: LSRTDE = LSRTDE()
     _constrained: bool = static(default=False)
-    _revised: bool = static(default=True)  # a checkpoint of release 0.2 goes on without it
+    _revised: bool = static(default=True)  # work that release 0.2 stored goes on without it
     _tight: bool = static(default=False)  # see `phases.is_tight`
     _loop: int | None = static(default=None)  # known within a compiled stage
 
-    revision: ClassVar = 3
     allowed: ClassVar = {
         **GroupedLSHADE.allowed,
         **dict.fromkeys(["local_share", "wide_share", "final_share"], (0, 1)),
@@ -127,6 +126,11 @@ class Auto(Algorithm):
                     f"{name}={part!r}: give a jaxgde.{kind.__name__} without restarts."
                 )
             part.refuse_unused(f"in Auto's {name}, which Auto sizes", "pop_size", "random")
+
+    @property
+    def revision(self) -> int:  # type: ignore[override]
+        """See `Algorithm.revision`."""
+        return 2 + self._tight
 
     @property
     def evolution(self) -> GroupedLSHADE:

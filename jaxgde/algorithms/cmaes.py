@@ -47,7 +47,6 @@ class CMAES(Algorithm):
     mirrored: bool = static(default=True)
 
     keeps_scores: ClassVar = False
-    revision: ClassVar = 1
     allowed: ClassVar = {"sigma": (1e-15, 0.5)}
 
     def default_size(self, dim: int) -> int:

@@ -71,7 +71,7 @@ class Objective(Node):
 
     @property
     def apart(self) -> bool:
-        return self.compiled_apart or self.on_host
+        return self.compiled_apart or self.function is None or self.on_host
 
     @property
     def cost(self) -> float:

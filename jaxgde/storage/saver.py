@@ -46,6 +46,11 @@ class Saver:
         if time.perf_counter() >= self._due:
             self._save()
 
+    def keep(self, runs: Run) -> None:
+        """Like `offer`, for a caller that comes seldom: save them whatever it costs."""
+        self._due = 0.0
+        self.offer(runs)
+
     def _noted(self, seconds: float) -> None:
         self._unsaved, self._work = True, self._work + seconds
         if self._work >= max(_LEAST_SECONDS, self._pause):

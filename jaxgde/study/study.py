@@ -247,6 +247,13 @@ class Study:
                     job = narrow if catalogue.holds(cell | {"settings": narrow.settings()}) else job
             with devices.precision(job.dtype):
                 cell["settings"] = job.settings()
+                # So does one that an earlier form of its algorithm began.
+                if (earlier := catalogue.earlier_form(cell, contender)) is not None:
+                    former = self._job(
+                        earlier, task, None if job.dtype != self.dtype else job.dtype
+                    )
+                    if catalogue.holds(cell | {"settings": (settings := former.settings())}):
+                        job, cell["settings"] = former, settings
         except Exception as error:
             runner.record_failure(cell, error)
         else:

@@ -43,6 +43,7 @@ def test_restarts_with_larger_populations_solve_rastrigin():
     assert result.success.sum() >= 5 and np.median(result.paths["restarts"][:, -1]) >= 1
 
 
+@pytest.mark.slow
 def test_ties_leave_the_step_unbiased():
     def ball(x, radius):
         return jnp.where(jnp.sum(x**2) < radius**2, jnp.sum((x - 1) ** 2), jnp.nan)

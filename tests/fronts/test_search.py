@@ -45,6 +45,7 @@ def by_numpy(x, np=np):
     return np.stack([np.sum(x**2, axis=-1), np.sum((x - 1) ** 2, axis=-1)], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.as_user
 @each
 def test_the_front_is_found_within_the_budget(name):
@@ -62,6 +63,7 @@ def test_the_front_is_found_within_the_budget(name):
         np.testing.assert_array_equal(run(name, hole=hole).fun, result.fun)
 
 
+@pytest.mark.slow
 @each
 def test_units_and_signs_change_nothing(name):
     np.testing.assert_array_equal(run(name, scale=(2.0**20, 2.0**-10)).x, usual(name).x)
@@ -153,6 +155,7 @@ def test_an_equality_open_bounds_and_many_objectives(host):
     assert np.median(result.x.sum(axis=1)) < -1.5
 
 
+@pytest.mark.slow
 def test_an_exception_or_a_time_limit_keeps_the_front_so_far():
     seen = []
 
@@ -228,7 +231,9 @@ def test_what_cannot_be_done_is_refused(options, message):
 def test_auto_never_makes_an_accelerator_wait(objectives):
     def search(seed):
         options = {"objectives": objectives, "max_evals": 1000, "dtype": "float32", "seed": seed}
-        return jaxgde.solve(lambda x: (*pair(x), x[0])[:objectives], BOX, **options)
+        return jaxgde.solve(
+            jax.named_scope("landscape")(lambda x: jnp.square(x[:objectives] - 1)), BOX, **options
+        )
 
     traced = jax.jit(jax.vmap(search)).trace(jnp.arange(2))
     assert "xf64" not in traced.lower(lowering_platforms=("tpu",)).as_text()

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:flax")
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_a_shared_layer_of_flax_nnx_stays_tied_and_its_statistics_stay_put():
     from flax import nnx
 
@@ -79,6 +80,7 @@ def test_a_descent_starts_from_the_net(open_bounds):
     )
 
 
+@pytest.mark.slow
 def test_auto_trains_a_network_by_open_es_and_an_old_checkpoint_goes_on(tmp_path):
     target = jax.random.normal(KEY, (20, 15)) / 10
     box = Box.around({"w": target[::-1]}, 1)

@@ -38,6 +38,7 @@ def test_a_curve_fit_needs_no_box(bounds):
     assert result.success.all() and not result.on_bound.any()
 
 
+@pytest.mark.slow
 def test_cma_es_leaves_x0_in_a_huge_box_and_finds_a_far_optimum_too():
     def rosenbrock(x, shift):
         x = x - shift
@@ -154,6 +155,7 @@ def test_a_gradient_that_is_never_finite_is_named(options):
     )
 
 
+@pytest.mark.slow
 def test_a_kink_at_the_minimum_is_no_fault_of_the_gradient():
     result = minimize(jnp.linalg.norm, BOX, "de", x0=np.zeros(3), max_evals=300, polish=True)
     assert result.success and result.fun == 0

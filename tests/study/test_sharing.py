@@ -139,10 +139,15 @@ def test_a_memory_limit_splits_the_suite(widths):
 
 
 def test_a_worker_gets_blocks_that_share_its_programs(monkeypatch):
-    tasks, packed = [], executors._packed
-    monkeypatch.setattr(executors, "_packed", lambda parts: tasks.append(parts) or packed(parts))
-    monkeypatch.setattr("os.cpu_count", lambda: 1)
+    tasks, compute = [], executors._compute
+
+    def watched(jobs, wanted):
+        tasks.append([jobs[cell] for cell, _ in wanted])
+        return compute(jobs, wanted)
+
+    monkeypatch.setattr(executors, "_compute", watched)
+    monkeypatch.setattr(executors, "_LEAST_WORKERS", 1)
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         assert_same_runs(study().run(executor=pool), study().run(), FUNCTIONS)
-    kinds = [[type(part.job.search.algorithm) for part in parts] for parts in tasks]
+    kinds = [[type(job.search.algorithm) for job in jobs] for jobs in tasks]
     assert kinds == [[jaxgde.DE] * 4, [jaxgde.LSHADE] * 4]

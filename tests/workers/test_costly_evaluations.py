@@ -83,13 +83,14 @@ def test_a_study_keeps_the_evaluations_of_an_unfinished_generation(tmp_path):
     assert study.run(tmp_path).frame["fun"].item() == min(fn.values) and len(fn.values) == 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "host"),
     [
         ({}, {}),
         ({"runs": 3, "polish": True}, {}),
         ({"constraints": HostObjective(lambda x: time.sleep(0.05) or x[0])}, {}),
-        pytest.param({}, {"workers": 2}, marks=pytest.mark.slow),
+        ({}, {"workers": 2}),
     ],
 )
 def test_no_call_starts_after_the_time_limit(options, host, tmp_path):

@@ -4,7 +4,6 @@ import concurrent.futures
 import logging
 import multiprocessing
 import os
-import sys
 import threading
 
 import jax
@@ -189,20 +188,21 @@ def test_a_workers_start_does_not_count_and_its_end_is_quiet(tmp_path):
     assert finish(python("-W", "error", tmp_path / "run.py")) == "200\n"
 
 
-def test_workers_get_numpy_arrays_and_never_an_accelerator():
-    held = jnp.ones(3)
-
-    def by_numpy(x, given):
-        return (
-            isinstance(given, np.ndarray)
-            + isinstance(held, np.ndarray)
-            + 10 * ("jax" in sys.modules)
-        )
+def test_workers_get_numpy_arrays_and_never_an_accelerator(module):
+    mine = module(
+        """
+        import sys
+        import numpy as np
+        def loss(x, given):
+            return isinstance(given, np.ndarray) + isinstance(HELD, np.ndarray) + 10 * ("jax" in sys.modules)
+        """
+    )
+    mine.HELD = jnp.ones(3)
 
     def by_jax(x, given):
         return given.at[0].set(5).sum() + 10 * (jax.config.jax_platforms == "cpu")
 
-    assert search(by_numpy, args=(jnp.ones(2),), workers=2).fun == 2
+    assert search(mine.loss, args=(jnp.ones(2),), workers=2).fun == 2
     assert search(by_jax, args=(jnp.ones(2),), workers=2).fun == 16
 
 

@@ -197,7 +197,7 @@ class SearchJob:
                     for file in itertools.chain(*saved):
                         journal.load(file)
                 write = functools.partial(_save, store, parts, rows)
-                save = stack.enter_context(Saver(write, journal, driver)).offer
+                save = stack.enter_context(Saver(write, journal, driver)).keep
             result, log = drive(driver, save=save, save_seconds=SAVE_SECONDS)
             seconds, found = driver.seconds * (np.nan if resumed else 1), []
             for part, own_rows in zip(parts, rows, strict=True):
