@@ -248,7 +248,8 @@ class Study:
             with devices.precision(job.dtype):
                 cell["settings"] = job.settings()
                 # So does one that an earlier form of its algorithm began.
-                if (earlier := catalogue.earlier_form(cell, contender)) is not None:
+                if (method := catalogue.earlier_form(cell, contender.method)) is not None:
+                    earlier = dataclasses.replace(contender, method=method)
                     former = self._job(
                         earlier, task, None if job.dtype != self.dtype else job.dtype
                     )

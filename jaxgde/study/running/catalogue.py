@@ -1,13 +1,12 @@
 """Which stored runs belong to which cell of a plan."""
 
-import dataclasses
 import json
 from typing import Any
 
 from jaxgde._compat.stored_work import continued_algorithm, first_settings
 from jaxgde.algorithms import registry
+from jaxgde.core.algorithm import Algorithm
 from jaxgde.storage.identity import differences, digest
-from jaxgde.study.plan.entries import Contender
 from jaxgde.study.running.store import Store, warn
 
 Cell = dict[str, Any]
@@ -28,14 +27,14 @@ class Catalogue:
         """Tell whether the folder has a cell with these labels and settings."""
         return any(_labels(old) == _labels(cell) and _same(old, cell) for old in self._known)
 
-    def earlier_form(self, cell: Cell, contender: Contender) -> Contender | None:
-        """Return a contender as an earlier release had it, if that may have stored a cell's runs."""
+    def earlier_form(self, cell: Cell, method: str | Algorithm) -> Algorithm | None:
+        """Return an algorithm as an earlier release had it, if that may have stored a cell's runs."""
         stored = next((old for old in self._known if _labels(old) == _labels(cell)), None)
         if stored is None or self.holds(cell) or "algorithm" not in cell["settings"]:
             return None
-        given = registry.get(contender.method)
+        given = registry.get(method)
         former = continued_algorithm(given, stored["settings"])
-        return None if former is given else dataclasses.replace(contender, method=former)
+        return None if former is given else former
 
     def identify(self, cell: Cell) -> str:
         """Return the folder for a cell's settings, and say so if they have changed."""
