@@ -44,6 +44,8 @@ _SMALL_ROWS = 16
 _LEAST_SIZE = 24
 _MOST_WITHOUT_ES = 1000
 _TOL = 1e-13
+# The L-SHADE of a tight budget.
+_PLAIN = {"grouping": 0.0, "crossover": "bin", "archive": 1.0, "p": 0.2}
 _CONSTRAINED_EFFORT = 3.4
 # These size a DE's population: its evaluations over its members times the variables.
 _EVOLVE_PER_NUMBER, _FINAL_PER_NUMBER = 35, 16
@@ -136,9 +138,7 @@ class Auto(Algorithm):
     def evolution(self) -> GroupedLSHADE:
         """The grouped L-SHADE; on a tight budget, a plain one."""
         grouped = self._as(GroupedLSHADE)
-        return (
-            grouped.replace(grouping=0.0, crossover="bin", archive=1.0) if self._tight else grouped
-        )
+        return grouped.replace(**_PLAIN) if self._tight else grouped
 
     def for_constraints(self) -> Algorithm:
         return self.replace(_constrained=True)
