@@ -1,5 +1,6 @@
 """The flat box in which algorithms work."""
 
+from types import ModuleType
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -97,7 +98,7 @@ class Space(Node):
 
     def own_scale(self, point: N) -> N:
         """Return the spread that suits a point: in proportion to its size, where it has one."""
-        xp = np if isinstance(point, np.ndarray) and not is_traced(self) else jnp
+        xp = self._array_module(point)
         logs = np.pad(self.layout.logarithmic, (0, len(self.lower) - self.dim))
         tiny = np.finfo(self.lower.dtype).tiny ** 0.25
         assert self.scale is not None
@@ -107,7 +108,7 @@ class Space(Node):
         """Return a length for each variable at a point: the box's side, or the point's own size."""
         if self.outer is None:
             return (self.upper - self.lower)[: self.dim]  # type: ignore[return-value]
-        xp = np if isinstance(x, np.ndarray) and not is_traced(self) else jnp
+        xp = self._array_module(x)
         own = 2 * self.own_scale(xp.pad(x, (0, len(self.lower) - self.dim)))
         return xp.minimum(own, self.ceiling - self.floor)[: self.dim]
 
@@ -115,12 +116,12 @@ class Space(Node):
         """Like `units`, but no smaller than at the start, for a variable that is near zero by chance."""
         if self.outer is None or self.scale is None:
             return self.units(x)
-        xp = np if isinstance(x, np.ndarray) and not is_traced(self) else jnp
+        xp = self._array_module(x)
         return xp.maximum(self.units(x), self.scale[: self.dim])
 
     def on_bound(self, x: N) -> N:
         """Mark the variables of some points that are free to move, but lie on one of their bounds."""
-        xp = np if isinstance(x, np.ndarray) and not is_traced(self) else jnp
+        xp = self._array_module(x)
 
         def each(row: Numbers) -> Numbers:
             return xp.broadcast_to(row[: self.dim], x.shape)
@@ -164,6 +165,9 @@ class Space(Node):
                 )
         inside = xp.clip(points.astype(lower.dtype), lower, upper)
         return xp.pad(inside, ((0, 0), (0, len(self.lower) - self.dim)))
+
+    def _array_module(self, x: Numbers) -> ModuleType:
+        return np if isinstance(x, np.ndarray) and not is_traced(self) else jnp
 
 
 def row_width(dim: int) -> int:
