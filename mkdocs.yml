@@ -16,27 +16,27 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - optimising.md
-  - starting.md
-  - host.md
-  - fronts.md
-  - beam.md
-  - fuzzy-front.md
-  - ode.md
-  - policy.md
-  - tuning.md
-  - choosing.md
-  - algorithms.md
-  - studies.md
-  - benchmarking.md
-  - clusters.md
-  - fuzzy.md
-  - tables.md
-  - papers.md
-  - performance.md
-  - reproducibility.md
-  - formats.md
-  - migrating.md
-  - architecture.md
-  - api.md
+  - how-to/optimising.md
+  - how-to/starting.md
+  - how-to/host.md
+  - how-to/fronts.md
+  - examples/beam.md
+  - examples/fuzzy-front.md
+  - examples/ode.md
+  - examples/policy.md
+  - examples/scikit-learn.md
+  - explanation/choosing.md
+  - reference/algorithms.md
+  - how-to/studies.md
+  - how-to/benchmarking.md
+  - how-to/clusters.md
+  - how-to/fuzzy.md
+  - how-to/tables.md
+  - explanation/papers.md
+  - explanation/performance.md
+  - explanation/reproducibility.md
+  - reference/formats.md
+  - how-to/migrating.md
+  - explanation/architecture.md
+  - reference/api.md
   - changelog.md

@@ -105,5 +105,5 @@ def tables(page):
     assert np.abs(ours - later).mean() < np.abs(naive - later).mean()
 
 
-def tuning(page):
+def scikit_learn(page):
     assert_allclose([page.accuracy(page.result.x)[0], page.result.aux.mean()], page.result.fun)

@@ -12,8 +12,8 @@ import doc_examples
 import jaxgde
 from helpers import ROOT, cli, pdflatex
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-HOW_TO = ROOT / "docs" / "benchmarking.md"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+HOW_TO = ROOT / "docs" / "how-to" / "benchmarking.md"
 
 
 def blocks(page, language):
@@ -34,7 +34,10 @@ def test_the_examples_give_what_the_page_says(page, tmp_path, monkeypatch):
 
 
 def test_the_new_variant_is_short_and_passes_the_contract():
-    source, names = blocks(ROOT / "docs" / "architecture.md", "python")[0], {"__name__": __name__}
+    source, names = (
+        blocks(ROOT / "docs" / "explanation" / "architecture.md", "python")[0],
+        {"__name__": __name__},
+    )
     exec(source, names)
     assert len(source.splitlines()) < 40
     contract.check_in_the_loop(names["Annealed"](pop_size=contract.SMALL.size))
@@ -80,7 +83,7 @@ def test_the_benchmark_goes_from_an_empty_folder_to_a_pdf(tmp_path, monkeypatch)
 
 
 def test_the_reference_covers_the_public_names():
-    page = (ROOT / "docs" / "api.md").read_text()
+    page = (ROOT / "docs" / "reference" / "api.md").read_text()
     documented = set(re.findall(r"^::: (\S+)", page, re.MULTILINE))
     for name in jaxgde.__all__:
         own = (
