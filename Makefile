@@ -8,7 +8,7 @@ OTHER_ISA = $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 # Without bytecode, every subprocess of the tests would compile JAX's sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all lint bench docs notebooks
+.PHONY: demo test test-slow test-all lint bench docs examples notebooks
 
 demo: $(VENV)/installed-base
 	$(BIN)/jaxgde study examples/compare.toml --out results/compare
@@ -37,6 +37,9 @@ bench: $(VENV)/installed-bench
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs serve
+
+examples: $(VENV)/installed-dev
+	$(BIN)/python docs/tools/run_examples.py $(PAGES)
 
 notebooks: $(VENV)/installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -1,7 +1,6 @@
 import os
 import re
 import tomllib
-import types
 
 import nbclient
 import nbformat
@@ -10,27 +9,64 @@ import pytest
 import contract
 import doc_examples
 import jaxgde
+import run_examples
 from helpers import ROOT, cli, pdflatex
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = run_examples.pages()
 HOW_TO = ROOT / "docs" / "how-to" / "benchmarking.md"
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    fence = rf"^```{language}\b[^\n]*\n(.*?)^```"
+    return re.findall(fence, page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
+def check_of(page):
+    """The function in `doc_examples` that has the page's name, if there is one."""
+    if page.parent.name == "algorithms":
+        return None
+    return getattr(doc_examples, page.stem.lower().replace("-", "_"), None)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", list(filter(run_examples.has_examples, PAGES)), ids=name_of)
 def test_the_examples_give_what_the_page_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names, after = {"__name__": __name__}, []
-    for block in blocks(page, "python"):
-        exec(block, names)
-        after.append(types.SimpleNamespace(**names))
-    getattr(doc_examples, page.stem.lower().replace("-", "_"))(*after)
+    examples = run_examples.run(page)
+    for example in examples:
+        assert example.is_current, (
+            f"The block at line {example.line} printed\n{example.printed}\nand the page shows\n"
+            f"{example.shown}\nRun `make examples PAGES={page.relative_to(ROOT)}`."
+        )
+    for name in run_examples.pictures(page):
+        assert (tmp_path / name).exists() and (run_examples.PICTURES / name).exists()
+    if check := check_of(page):
+        check(*(example.variables for example in examples))
+
+
+@pytest.mark.parametrize(
+    ("code", "shown", "current"),
+    [
+        ("print('best', 1.5e-3)", "best 20.", True),
+        ("print('best', 1)", "worst 1", False),
+        ("print(1)", None, False),
+        ("x = 1", "1", False),
+        ("x = 1", None, True),
+    ],
+)
+def test_a_stale_output_is_noticed_and_rewritten(code, shown, current, tmp_path):
+    page = tmp_path / "page.md"
+    output = f'\n```text title="Output"\n{shown}\n```\n' if shown else ""
+    page.write_text(f"Before.\n\n```python\n{code}\n```\n{output}\nAfter.\n")
+    assert run_examples.run(page)[0].is_current == current
+    run_examples.update(page)
+    (example,) = run_examples.run(page)
+    assert example.shown.strip() == example.printed
+    assert page.read_text().endswith("```\n\nAfter.\n")
 
 
 def test_the_new_variant_is_short_and_passes_the_contract():
