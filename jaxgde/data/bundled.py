@@ -11,7 +11,21 @@ AUTOMPG6_FOLDS = (range(314, 392), range(78), range(78, 156), range(156, 235), r
 
 
 def load(name: str) -> pd.DataFrame:
-    """Return "autompg6", "star" or "sunspots" as a pandas frame, with the target last."""
+    """Load one of the data sets that come with jaxgde.
+
+    Args:
+        name: "autompg6" (the fuel consumption of 392 cars), "star" (a star's brightness on 600
+            nights) or "sunspots" (yearly sunspot numbers, 1700 to 1988).
+
+    Returns:
+        A table whose last column is the one to predict.
+
+    Examples:
+        >>> from jaxgde import data
+        >>> cars = data.load("autompg6")
+        >>> cars.shape, cars.columns[-1]
+        ((392, 6), 'mpg')
+    """
     if name not in NAMES:
         raise ValueError(f"Unknown data set {name!r}. Choose from: {', '.join(NAMES)}.")
     return pd.read_csv(_FOLDER / f"{name}.csv")

@@ -17,18 +17,20 @@ from jaxgde.data.records import read_records
 
 @dataclasses.dataclass
 class Table:
-    """A table as read from a file. Rows are indexed by their line numbers.
+    """A table that `read_table` has read. Rows are indexed by their line numbers in the file.
 
     Attributes:
-        frame: Columns of numbers as floats, and the others as text; NaN where a value is missing.
+        frame: The data. Columns of numbers hold floats and the others text, with NaN where a value
+            is missing.
         text: Every cell as it was written.
         kinds: "number", "date" or "text" for each column.
-        doubts: For each column that cannot be read with certainty, why. Using it is an error.
-        notes: What was skipped or assumed.
+        doubts: The reason, for each column whose numbers cannot be read with certainty. `find` and
+            `numbers` refuse such a column.
+        notes: Sentences that say what the reader skipped or assumed.
         named: Whether the file names its columns. If not, they are column1, column2, ...
         wrapped: Whether the file is one series, written several values to a line.
-        inputs: The inputs that a KEEL file declares.
-        outputs: The outputs that it declares.
+        inputs: The input columns that a KEEL file declares, or None.
+        outputs: The output columns that a KEEL file declares, or None.
     """
 
     frame: pd.DataFrame
@@ -42,7 +44,19 @@ class Table:
     outputs: list[str] | None
 
     def find(self, name: str | int, flag: str) -> str:
-        """Return the column with this name in any letter case, or this number counted from 1."""
+        """Look up a column by its name or number.
+
+        Args:
+            name: The column's number, counted from 1, or its name. Letter case, spaces and
+                underscores do not matter.
+            flag: What an error message should call `name`, such as "--target".
+
+        Returns:
+            The column's name in `frame`.
+
+        Raises:
+            ValueError: If no single column matches, or the column is among the `doubts`.
+        """
         name, columns = str(name), list(self.frame.columns)
         matches = [name] if name in columns else [c for c in columns if simple(c) == simple(name)]
         if not matches and name.isdecimal() and 1 <= int(name) <= len(columns):
@@ -58,12 +72,27 @@ class Table:
         return matches[0]
 
     def numeric_columns(self) -> list[str]:
-        """Return the columns that hold at least one number."""
+        """List the columns of numbers.
+
+        Returns:
+            Their names, without those of columns in which every value is missing.
+        """
         filled = self.frame.notna().any()
         return [name for name, kind in self.kinds.items() if kind == "number" and filled[name]]
 
     def numbers(self, name: str | int, flag: str) -> pd.Series:
-        """Return a column that must hold numbers."""
+        """Get a column that must hold numbers.
+
+        Args:
+            name: The column's name or number, as for `find`.
+            flag: What an error message should call `name`, such as "--target".
+
+        Returns:
+            The column as floats, with NaN where a value is missing.
+
+        Raises:
+            ValueError: If `find` refuses the column, or it holds text or dates.
+        """
         column = self.frame[self.find(name, flag)]
         if self.kinds[column.name] != "number":
             line = column.first_valid_index()
@@ -88,16 +117,32 @@ def read_table(
     sheet: str | None = None,
     missing: Iterable[str] = (),
 ) -> Table:
-    """Read CSV, TSV, a whitespace table, xlsx, KEEL or ARFF. Whatever is not given is detected.
+    """Read a table from a CSV, TSV, whitespace-separated, xlsx, KEEL or ARFF file.
+
+    Whatever is not given is detected from the file.
 
     Args:
         path: The file.
-        sep: The separator: one character, "tab" or "space".
-        decimal: "." or ",".
-        encoding: The code page of a file that is not Unicode.
-        header: The header's line number, or 0 if there is none.
-        sheet: The name of a spreadsheet's sheet.
-        missing: Further words that stand for a missing value.
+        sep: What separates the columns: one character, "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of a file that is not Unicode, such as "cp1250".
+        header: The number of the line that names the columns, counted from 1, or 0 if none does.
+        sheet: The name of a spreadsheet's sheet. By default the largest is read.
+        missing: Words that stand for a missing value, besides the usual ones such as "NA".
+
+    Returns:
+        The table, with its data in `frame` and whatever was assumed in `notes`.
+
+    Examples:
+        >>> from jaxgde import data
+        >>> with open("parts.csv", "w") as file:
+        ...     for line in ["part;length", "bolt;2,5", "rod;10,25"]:
+        ...         print(line, file=file)
+        >>> table = data.read_table("parts.csv")
+        >>> table.kinds
+        {'part': 'text', 'length': 'number'}
+        >>> table.frame["length"].tolist()
+        [2.5, 10.25]
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal {decimal!r}: use '.' or ','.")

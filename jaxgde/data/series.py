@@ -9,7 +9,16 @@ _STEPS_PER_UNIT = 10
 
 
 def logistic_map(length: int, start: float = 0.001, rate: float = 3.8) -> np.ndarray:
-    """Return x(k + 1) = rate x(k) (1 - x(k))."""
+    """Generate the logistic map, x(k + 1) = rate x(k) (1 - x(k)).
+
+    Args:
+        length: The number of values.
+        start: The first value, between 0 and 1.
+        rate: The growth rate. The default gives a chaotic series.
+
+    Returns:
+        The series, of shape (length,).
+    """
     values = np.full(length, start, float)
     for k in range(1, length):
         values[k] = rate * values[k - 1] * (1 - values[k - 1])
@@ -17,9 +26,18 @@ def logistic_map(length: int, start: float = 0.001, rate: float = 3.8) -> np.nda
 
 
 def mackey_glass(length: int, tau: int = 17, start: float = 1.2) -> np.ndarray:
-    """Return the Mackey-Glass series at t = 0, 1, ..., with x = 0 before t = 0.
+    """Generate the Mackey-Glass series, a standard test of forecasting methods.
 
-    It is integrated by Runge-Kutta steps of 0.1, with the delayed value interpolated linearly.
+    It solves dx/dt = 0.2 x(t - tau) / (1 + x(t - tau)^10) - 0.1 x(t), with x = 0 before t = 0,
+    by Runge-Kutta steps of 0.1. The delayed value is interpolated linearly.
+
+    Args:
+        length: The number of values.
+        tau: The delay, at least 1. The default gives a chaotic series.
+        start: The value at t = 0.
+
+    Returns:
+        The values at t = 0, 1, ..., length - 1.
     """
     if tau < 1:
         raise ValueError(f"tau={tau}: use a delay of at least 1.")
@@ -37,7 +55,22 @@ def mackey_glass(length: int, tau: int = 17, start: float = 1.2) -> np.ndarray:
 
 
 def lagged(series: Any, lags: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Return inputs with a column x(t - lag) for each lag, and the targets x(t)."""
+    """Turn a series into a regression problem: predict each value from earlier ones.
+
+    Args:
+        series: The values, oldest first.
+        lags: How many steps back each input looks, such as `[1, 2, 12]`.
+
+    Returns:
+        inputs: A row for each time t from the largest lag on, and a column x(t - lag) for each lag.
+        targets: The values x(t) at those times.
+
+    Examples:
+        >>> from jaxgde import data
+        >>> inputs, targets = data.lagged([10, 20, 30, 40], lags=[1, 2])
+        >>> inputs.tolist(), targets.tolist()
+        ([[20.0, 10.0], [30.0, 20.0]], [30.0, 40.0])
+    """
     values = np.asarray(series, float)
     if not len(lags) or min(lags) < 1 or max(lags) >= len(values):
         raise ValueError(f"lags={list(lags)}: use numbers from 1 to {len(values) - 1}.")

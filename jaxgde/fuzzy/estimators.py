@@ -18,13 +18,42 @@ from jaxgde.runtime import devices
 
 
 class FLFSRegressor(FuzzyRegressor):
-    """Regression by a functional-link fuzzy system.
+    """A scikit-learn regressor that fits a functional-link fuzzy system (`FLFS`).
 
-    The parameters are those of `train`, with `random_state` for its seed. Of several `runs`, the
-    one with the lowest training error is kept. `rules="many"` puts accuracy before readability.
+    Each rule covers a region of the inputs and has a small model of its own there. A prediction
+    blends the rules' models by how well each rule applies.
+
+    Args:
+        rules: The number of rules. "auto" chooses it from the data. "many" trains an `Ensemble`,
+            which puts accuracy before readability; leave `method`, `consequent`, `max_evals` and
+            `pop_size` at their defaults then.
+        method: How to train. "hybrid" searches for the rules' regions and solves for their models
+            by least squares. "symbiotic-gde", "adam", "lbfgs", an algorithm's name or instance, or
+            an optax optimiser trains all parameters together.
+        consequent: The model of each rule: "trigonometric" (linear, plus a sine and a cosine of
+            each input), "linear" or "constant".
+        runs: The number of independent trainings. The one with the lowest training error is kept.
+        generations: The generations of evolution (by default 1,000, or 20 for "hybrid"), or the
+            steps of a gradient method (by default 5,000).
+        max_evals: The most evaluations of the loss in a run, not counting the validation that
+            "hybrid" does.
+        pop_size: The population size: by default 50, or 16 for "hybrid".
+        learning_rate: The first step size of "adam". It falls to a hundredth during training.
+        dtype: The precision of training: "float32", "float64" or "auto", as for `train`.
+        random_state: The seed: an integer, a NumPy `RandomState`, or None for a random one.
 
     Attributes:
-        training_: The `Training`, with the learning curves.
+        training_: The `Training`, which holds the learning curves.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxgde.fuzzy import FLFSRegressor
+        >>> X = np.linspace(-1, 1, 60)[:, None]
+        >>> y = np.abs(X[:, 0])
+        >>> model = FLFSRegressor(rules=2).fit(X, y)
+        >>> model.n_rules_, model.score(X, y) > 0.95
+        (2, True)
+        >>> lower, upper = model.predict_interval([[0.5]])
     """
 
     model_class = FLFS
@@ -63,22 +92,37 @@ class FLFSRegressor(FuzzyRegressor):
 
 
 class TSRegressor(FuzzyRegressor):
-    """Regression by a compact Takagi-Sugeno model (Křivý 2007).
+    """A scikit-learn regressor that fits a compact Takagi-Sugeno model (Křivý 2007).
+
+    It clusters the data into rules with linear models, optimises them, and merges fuzzy sets that
+    are alike, so that the rules are few and easy to read.
 
     Args:
         rules: The number of clusters to start from; simplification may leave fewer rules. "auto"
             takes 4, or one per 40 rows if that is fewer.
-        method: Any algorithm's name or instance.
-        shape: "triangular", "trapezoidal" or "gaussian".
-        simplify: Whether to merge similar sets and drop what is idle.
-        threshold: Sets more similar than this are merged.
-        similarity_weight: The size of lambda in the objective (1 + lambda S*) f*.
-        alpha1: How far a set's numbers may move in one optimisation, as a share of the domain.
-        alpha2: How far a consequent may move, as a share of its range over the rules.
-        generations: The generations of each optimisation; there are up to four.
+        method: The algorithm that optimises the model: a name or an instance.
+        shape: The shape of the fuzzy sets: "triangular", "trapezoidal" or "gaussian".
+        simplify: Whether to merge similar sets, and drop sets and rules that add nothing.
+        threshold: Two sets are merged if their similarity, from 0 to 1, is above this.
+        similarity_weight: How much the sets' similarity counts beside the error, from 0 to 1. It is
+            the size of lambda in the paper's objective, (1 + lambda * similarity) * error.
+        alpha1: How far one optimisation may move a set's parameters, as a share of its input's
+            range.
+        alpha2: How far one optimisation may move a coefficient of a rule's linear model, as a share
+            of that coefficient's range over the rules.
+        generations: The generations of each optimisation; there are up to four optimisations.
         pop_size: The population size; by default 50.
         dtype: The precision of training. "auto" is float64, or float32 on a TPU.
-        random_state: The seed.
+        random_state: The seed: an integer, a NumPy `RandomState`, or None for a random one.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxgde.fuzzy import TSRegressor
+        >>> X = np.linspace(-1, 1, 60)[:, None]
+        >>> y = np.abs(X[:, 0])
+        >>> model = TSRegressor(rules=2, simplify=False, generations=20).fit(X, y)
+        >>> model.score(X, y) > 0.9
+        True
     """
 
     model_class = TakagiSugeno
@@ -152,5 +196,12 @@ class TSRegressor(FuzzyRegressor):
 
 
 def load(path: str | os.PathLike[str]) -> FuzzyRegressor:
-    """Read a saved model of either kind."""
+    """Read a model that `FLFSRegressor.save` or `TSRegressor.save` wrote.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        The fitted estimator, of the class that was saved.
+    """
     return FuzzyRegressor.load(path)

@@ -29,18 +29,20 @@ _FEWEST_PATTERNS, _WORTHWHILE = 100, 0.9
 
 @dataclasses.dataclass(frozen=True)
 class Forecast:
-    """What `forecast` returns.
+    """What `forecast` returns. Methods are scored by forecasting the series' own past.
 
     Attributes:
-        frame: `step`, `date` if the series has dates, `forecast`, `lower` and `upper`.
-        errors: The RMSE from rolling origins of the "model", and of the "naive" and any "seasonal
-            naive" forecast, which repeat the last value and the last season.
-        season: Its length in steps; 1 for none.
-        method: What was chosen, in words.
-        model: The fitted estimator, unless linear rules did best.
-        series: The values, evenly spaced, with NaN in the gaps.
-        horizon: The steps ahead that the errors cover.
-        notes: What was assumed about the series.
+        frame: A row for each step ahead, with the columns `step`, `date` (if the series has dates),
+            `forecast`, and the interval's ends `lower` and `upper`.
+        errors: The root mean squared error of forecasts made from several points in the past. The
+            keys are "model" for the chosen method, "naive" for repeating the last value and, if
+            there is a season, "seasonal naive" for repeating the last season.
+        season: The length of a season in steps, or 1 if there is none.
+        method: The chosen method, in words.
+        model: The fitted fuzzy estimator, or None if linear models were chosen.
+        series: The given values, evenly spaced, with NaN in the gaps.
+        horizon: How many steps ahead `errors` was measured.
+        notes: Sentences that say what was assumed about the series.
     """
 
     frame: pd.DataFrame
@@ -53,7 +55,11 @@ class Forecast:
     notes: list[str]
 
     def describe(self) -> str:
-        """Say what was chosen, and how it did beside the naive forecasts."""
+        """Say which method was chosen, and how its error compares with the naive forecasts'.
+
+        Returns:
+            A few lines of text, to be printed.
+        """
         own, *others = self.errors.items()
         rivals = ", ".join(f"{name}: {error:.5g}" for name, error in others)
         lines = [
@@ -67,7 +73,11 @@ class Forecast:
         return "\n".join(lines)
 
     def plot(self) -> "Figure":
-        """Return a Matplotlib figure of the series' end, the forecast and its interval."""
+        """Plot the end of the series, the forecast and its interval.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxgde.fuzzy import plots
 
         return plots.forecast(self.series, self.frame)
@@ -91,19 +101,36 @@ def forecast(
     validation: float | None = None,
     seed: int = 0,
 ) -> Forecast:
-    """Continue a series, with an interval.
+    """Forecast a series, with an interval.
+
+    Linear models with various lags and transformations of the series are scored by forecasting
+    its own past, and the best are averaged. A fuzzy model takes their place if the series is long
+    enough and it does clearly better.
 
     Args:
         series: The values, oldest first, with NaN for any that is missing. The dates in a pandas
             index give the order, the gaps and the season.
         steps: How many values to forecast.
-        season: The length of a season; 1 for none. None finds it.
-        lags: Learn the series as it is from these past steps, instead of choosing a recipe.
+        season: The length of a season in steps, or 1 for none. By default it is detected.
+        lags: If given, skip the choice, and fit the fuzzy model to the untransformed values this
+            many steps back, such as `[1, 2, 12]`.
         level: The share of future values that the interval should cover.
-        model: An estimator to use on the chosen recipe, whether or not linear rules do better.
-        validation: The last share of the series that is forecast to judge a method. None takes six
-            horizons, and at most half.
-        seed: The seed of the default estimator.
+        model: A fuzzy estimator to use even if linear models do better. A copy of it is fitted.
+        validation: The share of the series, at its end, on which methods are scored. By default it
+            is six times `steps` or 48 values, whichever is more, and at most half of the series.
+        seed: The seed of the fuzzy model, if `model` is not given.
+
+    Returns:
+        The forecast and its interval in `frame`, with the chosen method and its past errors.
+
+    Examples:
+        >>> from jaxgde.fuzzy import forecast
+        >>> sales = [10, 20, 30, 20] * 8
+        >>> result = forecast(sales, steps=4)
+        >>> result.season
+        4
+        >>> result.frame["forecast"].round().tolist()
+        [10.0, 20.0, 30.0, 20.0]
     """
     steps, notes = checks.whole("steps", steps, 1, 100_000), list[str]()
     intervals.check_level(level)

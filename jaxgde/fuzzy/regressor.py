@@ -29,13 +29,14 @@ FORMAT_VERSION = 2
 
 
 class FuzzyRegressor(RegressorMixin, BaseEstimator):
-    """A fuzzy model as a scikit-learn regressor, for one output or several.
+    """The base of `FLFSRegressor` and `TSRegressor`, which predict one output or several.
 
     Attributes:
-        model_: The fitted pytree, in the data's own units: `jit`, `vmap` and `grad` work on it.
+        model_: The fitted model as a pytree. Call it on inputs in the data's own units; `jit`,
+            `vmap` and `grad` work on it.
         n_rules_: Its number of rules.
         target_names_: The names of the outputs.
-        metadata_: JSON values that are saved with the model.
+        metadata_: A dictionary for your own JSON values, which are saved with the model.
     """
 
     random_state: Any
@@ -46,9 +47,15 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
     _residuals: np.ndarray | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        """Train on inputs (rows, n) and targets (rows,) or (rows, outputs), in any units.
+        """Train the model. The data needs no scaling, and the order of its rows does not matter.
 
-        The order of the rows does not matter, and a weight of two is the same as a row given twice.
+        Args:
+            X: The inputs, of shape (rows, inputs). A data frame's column names appear in the rules.
+            y: The targets, of shape (rows,) or (rows, outputs).
+            sample_weight: How much each row counts. A weight of 2 is the same as a row given twice.
+
+        Returns:
+            This estimator, fitted.
         """
         names = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, multi_output=True)
@@ -67,12 +74,30 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """Return the predictions."""
+        """Predict the targets.
+
+        Args:
+            X: The inputs, of shape (rows, inputs).
+
+        Returns:
+            The predictions, of shape (rows,) or (rows, outputs), like the targets given to `fit`.
+        """
         check_is_fitted(self)
         return self.model_.predict(validate_data(self, X, dtype=np.float64, reset=False))
 
     def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lower and upper ends of intervals that cover this share of new targets."""
+        """Predict an interval for each target, from the model's errors on rows left out of training.
+
+        `fit` measures or estimates those errors, and `calibrate` measures them on rows of your own.
+
+        Args:
+            X: The inputs, of shape (rows, inputs).
+            level: The share of new targets that the intervals should cover.
+
+        Returns:
+            lower: The intervals' lower ends, shaped like the predictions.
+            upper: Their upper ends.
+        """
         predicted, residuals = self.predict(X), self._known_residuals()
         if residuals is None:
             raise ValueError(
@@ -85,23 +110,47 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         )
 
     def calibrate(self, X: Any, y: ArrayLike) -> Self:
-        """Take the intervals from the residuals on these rows, which training must not have seen."""
+        """Base the intervals of `predict_interval` on the model's errors on these rows.
+
+        Args:
+            X: Inputs that training has not seen, of shape (rows, inputs).
+            y: Their targets.
+
+        Returns:
+            This estimator. Its predictions are unchanged.
+        """
         predicted = self.predict(X)
         _, targets = check_data(np.zeros((len(predicted), 1)), y)
         self._residuals = intervals.kept(targets.reshape(predicted.shape) - predicted)
         return self
 
     def describe(self, exact: bool = False) -> str:
-        """Return a summary of the rules that fits one screen, or with `exact` their equations.
+        """Describe the rules in words.
 
-        A model from a file of release 0.1 has only its equations.
+        Args:
+            exact: Whether to give the rules' equations in place of a summary that fits one screen.
+                A model saved by release 0.1 has only its equations.
+
+        Returns:
+            The text, to be printed.
         """
         if not exact and (summary := self._known_summary()) is not None:
             return summary.text
         return rules_text.describe(self._fitted(), self._input_names(), self.target_names_)
 
     def explain(self, row: Any) -> pd.DataFrame:
-        """Tell how much each input moves one row's prediction away from that of a typical row."""
+        """Tell how much each input moves one row's prediction away from that of a typical row.
+
+        The typical row holds the medians of the training inputs. The effects are sampled Shapley
+        values, and add up to the difference between the two predictions.
+
+        Args:
+            row: One row of inputs: a sequence, a dictionary, a pandas series or a frame of one row.
+
+        Returns:
+            A table of each input's value, typical value and effect, largest effect first. Its first
+                row holds the typical row's prediction, and its last the prediction for `row`.
+        """
         summary = self._needed_summary()
         table = pd.DataFrame([row]) if isinstance(row, pd.Series | dict) else row
         if hasattr(table, "columns") and set(self._input_names()) <= set(table.columns):
@@ -120,25 +169,45 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         return summary.explain(self.model_, values, self.target_names_)
 
     def plot_effects(self) -> "Figure":
-        """Return a Matplotlib figure of the mean prediction as each input goes through its range."""
+        """Plot how the mean prediction changes as each input goes through its range.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxgde.fuzzy import plots
 
         return plots.effects(self._needed_summary().effects, self.target_names_)
 
     def plot_memberships(self) -> Any:
-        """Return a Matplotlib figure of the fuzzy sets of each input."""
+        """Plot the fuzzy sets of each input.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxgde.fuzzy import plots
 
         return plots.memberships(self._fitted(), self._input_names())
 
     def plot_fit(self, X: Any, y: Any) -> Any:
-        """Return a Matplotlib figure of the predictions for `X` against `y`."""
+        """Plot the predictions against the true targets.
+
+        Args:
+            X: The inputs, of shape (rows, inputs).
+            y: Their true targets.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxgde.fuzzy import plots
 
         return plots.fit(np.asarray(y, float), self.predict(X), self.target_names_)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model as versioned JSON."""
+        """Write the fitted model to a JSON file, which `jaxgde.fuzzy.load` reads.
+
+        Args:
+            path: The file to write.
+        """
         model, settings = self._fitted(), self.get_params(deep=False)
         content = {
             "estimator": type(self).__name__,
@@ -155,7 +224,14 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model that `save` wrote."""
+        """Read a model that `save` wrote.
+
+        Args:
+            path: The JSON file. It must hold a model of this class or of a subclass.
+
+        Returns:
+            The fitted estimator.
+        """
         document = files.load_json(Path(path), "model", FORMAT_VERSION)
         kinds = {
             kind.__name__: kind

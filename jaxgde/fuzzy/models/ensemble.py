@@ -52,19 +52,23 @@ def ramps_of(knots: Numbers, x: Numbers) -> Any:
 
 
 class Ensemble(RuleSystem):
-    """What `rules="many"` trains, as a pytree. Call it to predict.
+    """The mean of several fuzzy systems, which `rules="many"` trains. Call it to predict.
 
-    Each member maps every input through a rising broken line, blends linear rules on the result by
-    Gaussian strengths, and adds a broken line of each input. The members' outputs are averaged.
+    Each member passes every input through an increasing piecewise linear map. It blends linear
+    rules on the mapped inputs by Gaussian strengths, and adds a piecewise linear function of each
+    input. An ensemble is a pytree.
 
     Attributes:
-        knots: Where the lines break: (pieces + 1, n).
-        rises: How much each piece of the map rises: (members, pieces, n).
-        origins: The map at the first knot: (members, n).
-        effects: How much each piece adds to the outputs: (members, pieces, n, outputs).
-        centres: (members, rules, n), in mapped inputs. So are `widths`.
-        priors: Added to the rules' log strengths: (members, rules).
-        weights: A constant and a slope per mapped input, for the rules of all members in turn.
+        knots: Where the pieces begin and end, of shape (pieces + 1, inputs).
+        rises: How much the map rises over each piece, of shape (members, pieces, inputs).
+        origins: The map's value at the first knot, of shape (members, inputs).
+        effects: How much each piece adds to the outputs, of shape (members, pieces, inputs,
+            outputs).
+        centres: The rules' centres in mapped inputs, of shape (members, rules, inputs).
+        widths: The rules' widths, shaped like `centres`.
+        priors: What is added to the logarithm of each rule's strength, of shape (members, rules).
+        weights: For each rule, a constant and a slope per mapped input. The first member's rules
+            come first, then the second's, and so on.
     """
 
     knots: Numbers

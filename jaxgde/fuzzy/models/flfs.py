@@ -27,13 +27,13 @@ def expand(consequent: str, x: Any) -> Any:
 class FLFS(RuleSystem):
     """A functional-link fuzzy system (Han 2013, Eqs. 17-23), as a pytree. Call it to predict.
 
-    Rule j fires with strength exp(-sum(((x - centres[j]) / widths[j])²)).
+    Rule j applies with the strength `exp(-sum(((x - centres[j]) / widths[j]) ** 2))`.
 
     Attributes:
-        centres: (rules, n).
-        widths: (rules, n).
-        consequent: "trigonometric" (3n + 1 weights a rule: 1, x, sin(pi x), cos(pi x)), "linear"
-            (n + 1, a TSK system) or "constant" (1).
+        centres: Where each rule applies most, of shape (rules, inputs).
+        widths: How far each rule reaches along each input, shaped like `centres`.
+        consequent: The model of each rule. With n inputs, "trigonometric" has 3n + 1 weights, for
+            1, x, sin(pi x) and cos(pi x). "linear" has n + 1, and "constant" has one.
     """
 
     centres: Any
@@ -55,7 +55,19 @@ class FLFS(RuleSystem):
     def from_vector(
         cls, vector: Any, rules: int, inputs: int, consequent: str, outputs: tuple[int, ...]
     ) -> "FLFS":
-        """Decode the last axis of `vector`: rule by rule, centres, widths, and then weights."""
+        """Build a system from a flat vector of parameters, such as an optimiser searches.
+
+        Args:
+            vector: The parameters along its last axis: the first rule's centres, widths and
+                weights, then the second rule's, and so on.
+            rules: The number of rules.
+            inputs: The number of inputs.
+            consequent: "trigonometric", "linear" or "constant".
+            outputs: The shape of one prediction: `()` for one output, or `(k,)` for k.
+
+        Returns:
+            The system, with no `scaling`.
+        """
         table = vector.reshape(*vector.shape[:-1], rules, -1)
         centres, widths, flat = (
             table[..., :inputs],

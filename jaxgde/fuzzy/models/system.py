@@ -75,19 +75,28 @@ class Scaling(Node):
 
 
 class RuleSystem(Node):
-    """Rules whose local models are blended by their normalised firing strengths.
+    """A set of rules, each with a model of its own, blended by how strongly each rule applies.
 
     Attributes:
-        weights: The consequents: (rules, basis) for one output, or (rules, basis, outputs).
-        scaling: If present, inputs and outputs are in the user's units, and all other fields are
-            in the unit box.
+        weights: The coefficients of the rules' models, one for each term of `basis`. The shape is
+            (rules, terms) for one output, or (rules, terms, outputs).
+        scaling: The map from the data's units to scaled ones, in which the training data spans
+            about 0 to 1. All other fields are in scaled units. None leaves inputs and outputs as
+            they are.
     """
 
     weights: Any
     scaling: Scaling | None = None
 
     def __call__(self, x: Any) -> Array:
-        """Predict for one point (n,) or for rows (rows, n)."""
+        """Predict with JAX, so that `jit`, `vmap` and `grad` work.
+
+        Args:
+            x: One point of shape (inputs,), or several of shape (rows, inputs).
+
+        Returns:
+            The prediction for the point, or one for each row.
+        """
         x, model = self._rows(x)
         if x.ndim == 1:
             return model(x[None])[0]
@@ -97,22 +106,50 @@ class RuleSystem(Node):
         return model.scaling.outputs(model.blend(scaled), beyond)
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        """Predict for any number of NumPy rows, in float64 and in bounded memory."""
+        """Predict for NumPy data of any length, in float64 and in bounded memory.
+
+        Args:
+            x: The inputs, of shape (rows, inputs).
+
+        Returns:
+            The predictions, of shape (rows,) or (rows, outputs).
+        """
         return self._in_pieces(_call, x)
 
     def shares(self, x: np.ndarray) -> np.ndarray:
-        """Return `strengths` for any number of NumPy rows."""
+        """Compute `strengths` for NumPy data of any length, in float64 and in bounded memory.
+
+        Args:
+            x: The inputs, of shape (rows, inputs).
+
+        Returns:
+            Each rule's share in each prediction, of shape (rows, rules).
+        """
         return self._in_pieces(_strengths, x)
 
     def strengths(self, x: Any) -> Array:
-        """Return the firing strengths (rows, rules), which sum to 1 in each row."""
+        """Compute how strongly each rule applies to each row.
+
+        Args:
+            x: One point of shape (inputs,), or several of shape (rows, inputs).
+
+        Returns:
+            The strengths, of shape (rows, rules). Each row sums to 1.
+        """
         x, model = self._rows(x)
         x = jnp.atleast_2d(x)
         scaled = x if model.scaling is None else model.scaling.inputs(x)[0]
         return jax.nn.softmax(model.log_strengths(scaled), axis=1)
 
     def blend(self, x: Array) -> Array:
-        """Return the output for rows in the unit box."""
+        """Predict in scaled units.
+
+        Args:
+            x: Scaled inputs, of shape (rows, inputs).
+
+        Returns:
+            The scaled predictions, of shape (rows,) or (rows, outputs).
+        """
         shares = jax.nn.softmax(self.log_strengths(x), axis=1)
         local = jnp.einsum("ib,rb...->ir...", self.basis(x), self.weights, precision="highest")
         return jnp.sum(shares.reshape(shares.shape + (1,) * (local.ndim - 2)) * local, axis=1)
@@ -128,15 +165,37 @@ class RuleSystem(Node):
         raise NotImplementedError
 
     def log_strengths(self, x: Array) -> Array:
-        """Return the logarithm of each rule's strength (rows, rules), for rows in the unit box."""
+        """Compute the logarithms of the rules' strengths, before they are made to sum to 1.
+
+        Args:
+            x: Scaled inputs, of shape (rows, inputs).
+
+        Returns:
+            The logarithms, of shape (rows, rules).
+        """
         raise NotImplementedError
 
     def basis(self, x: Array) -> Array:
-        """Return the functions that a consequent combines (rows, basis)."""
+        """Compute the terms that a rule's model multiplies by its `weights` and adds up.
+
+        Args:
+            x: Scaled inputs, of shape (rows, inputs).
+
+        Returns:
+            The terms, of shape (rows, terms). The first is the constant 1.
+        """
         raise NotImplementedError
 
     def conditions(self, rule: int) -> list[tuple[int, str, np.ndarray]]:
-        """Return a rule's premise: for each condition the input, the set's shape and its numbers."""
+        """List the conditions in the "if" part of a rule. An `Ensemble` has too many, and refuses.
+
+        Args:
+            rule: The rule's index.
+
+        Returns:
+            For each condition, the index of its input, the shape of its fuzzy set, and the set's
+                parameters in scaled units.
+        """
         raise NotImplementedError
 
     def _in_pieces(self, function: Callable[..., Array], x: np.ndarray) -> np.ndarray:

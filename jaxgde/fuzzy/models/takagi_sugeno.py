@@ -17,14 +17,14 @@ from jaxgde_kernels.linear import matmul
 class TakagiSugeno(RuleSystem):
     """A Takagi-Sugeno model (Křivý 2007, section 2), as a pytree. Call it to predict.
 
-    A rule's strength is the product of its sets' memberships. Its weights are a constant and then
-    one slope per input.
+    A rule's strength is the product of the inputs' memberships in its fuzzy sets. Its weights are
+    a constant and then one slope per input.
 
     Attributes:
         sets: One row per fuzzy set: its corners, or a Gaussian's centre and width.
-        set_inputs: The input that each set belongs to.
-        premises: For each rule, the numbers of its sets. A rule need not mention every input.
-        shape: "triangular", "trapezoidal" or "gaussian".
+        set_inputs: The index of the input that each set belongs to.
+        premises: For each rule, the indices of its sets. A rule need not mention every input.
+        shape: The shape of the sets: "triangular", "trapezoidal" or "gaussian".
     """
 
     sets: Any
@@ -53,7 +53,14 @@ class TakagiSugeno(RuleSystem):
         return len(self.set_inputs)
 
     def sets_of(self, index: int) -> list[int]:
-        """Return the numbers of one input's sets."""
+        """List the fuzzy sets of one input.
+
+        Args:
+            index: The input's index.
+
+        Returns:
+            The rows of `sets` that belong to it, as indices.
+        """
         return [number for number, owner in enumerate(self.set_inputs) if owner == index]
 
     def log_strengths(self, x: Array) -> Array:

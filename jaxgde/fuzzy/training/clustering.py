@@ -24,12 +24,13 @@ _MERGED = 0.02
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """The clusters found as the penalty lambda grows.
+    """What `agglomerative` returns: how clusters merge as the penalty grows.
 
     Attributes:
-        penalties: The values of lambda, up to the first that leaves one cluster.
-        counts: The number of distinct centres at each.
-        centres: The distinct centres in the middle of the longest plateau above one cluster.
+        penalties: The penalties that were tried, up to the first that leaves one cluster.
+        counts: The number of distinct clusters at each penalty.
+        centres: The chosen clusters' centres, of shape (clusters, inputs). Their number is the
+            count above one that held for the most penalties.
     """
 
     penalties: np.ndarray
@@ -40,10 +41,21 @@ class Sweep:
 def agglomerative(
     x: Any, clusters: int = INITIAL_CLUSTERS, penalty: float = INITIAL_PENALTY, seed: int = 0
 ) -> Sweep:
-    """Cluster rows by Han 2013, section 4.3.1, raising lambda in steps of `penalty`.
+    """Find the number of clusters in some data, and their centres (Han 2013, section 4.3.1).
 
-    The step grows if it would take more than 128 to merge all centres. Above 1,024 rows, a random
-    sample of that size is used.
+    It starts with many fuzzy clusters and raises a penalty, lambda, which makes them merge. The
+    number of clusters that lasts longest is chosen.
+
+    Args:
+        x: The data, of shape (rows, inputs). Of more than 1,024 rows, that many are drawn at
+            random.
+        clusters: The number of clusters to start from.
+        penalty: The first penalty, and the step by which it rises. A larger step is taken if
+            merging all clusters would need more than 128 steps.
+        seed: The seed of the first centres, and of the rows drawn.
+
+    Returns:
+        The chosen centres, and the number of clusters at each penalty.
     """
     x = np.asarray(x, checks.float_dtype(None))
     if x.ndim != 2 or not len(x) or not np.isfinite(x).all():

@@ -36,14 +36,17 @@ _FOR_MANY = "hybrid", "trigonometric", None, None
 
 @dataclasses.dataclass(frozen=True)
 class Training:
-    """Trained systems and their learning curves. Arrays are (runs, points); the last point is the end.
+    """What `train` returns: the trained systems and their learning curves.
+
+    The curves have the shape (runs, points), and their last point is the end of training.
 
     Attributes:
-        history: The training RMSE in the user's units.
-        nfev: The evaluations of the loss so far, the hybrid's validation included. A value with
-            its gradient counts as one.
-        seconds: One run's time so far, without compilation.
-        residuals: The sorted residuals (rows, outputs) of held-out rows, if training validated.
+        history: The root mean squared error on the training data, in the targets' units.
+        nfev: The evaluations of the loss so far, including the validation that "hybrid" does. A
+            value with its gradient counts as one.
+        seconds: The time that one run has taken so far, without compilation.
+        residuals: The sorted errors on rows that were held out, of shape (rows, outputs), or None
+            if the method held none out.
     """
 
     history: np.ndarray
@@ -55,12 +58,29 @@ class Training:
     residuals: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
     def model(self, run: int | None = None, point: int = -1) -> Any:
-        """Return one run's system, by default that with the lowest training error."""
+        """Get one of the trained systems.
+
+        Args:
+            run: The run's index. By default, the run that ends with the lowest training error.
+            point: The index of a point on its learning curve. By default, the end.
+
+        Returns:
+            An `FLFS`, or an `Ensemble` for `rules="many"`, that predicts in the data's own units.
+        """
         run = int(np.argmin(self.history[:, -1])) if run is None else run
         return self._decode(self._vectors[run, point]).replace(scaling=self._scaling)
 
     def rmse(self, x: Any, y: Any, sample_weight: ArrayLike | None = None) -> np.ndarray:
-        """Return the learning curves on other data, such as a test set."""
+        """Compute the learning curves on other data, such as a test set.
+
+        Args:
+            x: The inputs, of shape (rows, inputs).
+            y: The targets, of shape (rows,) or (rows, outputs).
+            sample_weight: How much each row counts.
+
+        Returns:
+            The root mean squared errors, shaped like `history`.
+        """
         x, y = check_data(x, y)
         errors, weights = np.empty(self.nfev.shape), check_weights(sample_weight, len(x))
         for run, point in np.ndindex(errors.shape):
@@ -86,26 +106,34 @@ def train(
     dtype: Any = "auto",
     sample_weight: ArrayLike | None = None,
 ) -> Training:
-    """Train an FLFS in independent runs, on every core and device.
+    """Train a functional-link fuzzy system in independent runs, on every core and device.
+
+    Use it to compare ways of training. To fit one model, `FLFSRegressor` is simpler.
 
     Args:
-        x: The inputs (rows, n), in any units.
-        y: The targets (rows,) or (rows, outputs).
-        rules: A number; "auto", by validation for the hybrid and else by the clustering; or "many",
-            for an `Ensemble`, which takes no method and only `generations` as its budget.
-        method: "hybrid", "symbiotic-gde", "adam", "lbfgs", any algorithm's name or instance, or
-            any optax optimiser.
-        consequent: "trigonometric", "linear" or "constant".
-        runs: How many runs, or which run numbers.
-        seed: Run k depends only on the seed and k.
-        generations: Generations of evolution (by default 1,000, or 20 in the hybrid), or gradient
-            steps (5,000).
-        max_evals: The most evaluations of the loss per run. The hybrid's validation is extra.
-        pop_size: The population size: by default 50, or 16 in the hybrid.
-        learning_rate: Adam's first step size. It falls along a cosine to a hundredth.
-        dtype: The precision of training. Small ridges need float64, which "auto" is, except on
-            a TPU.
+        x: The inputs, of shape (rows, inputs), in any units.
+        y: The targets, of shape (rows,) or (rows, outputs).
+        rules: The number of rules. "auto" chooses it, by validation for "hybrid" and by
+            `agglomerative` for other methods. "many" trains an `Ensemble`; leave `method`,
+            `consequent`, `max_evals` and `pop_size` at their defaults then.
+        method: How to train. "hybrid" searches for the rules' regions and solves for their models
+            by least squares. "symbiotic-gde", "adam", "lbfgs", an algorithm's name or instance, or
+            an optax optimiser trains all parameters together.
+        consequent: The model of each rule: "trigonometric", "linear" or "constant".
+        runs: The number of runs, or a range of run numbers.
+        seed: The seed. Run k depends only on the seed and k.
+        generations: The generations of evolution (by default 1,000, or 20 for "hybrid"), or the
+            steps of a gradient method (by default 5,000).
+        max_evals: The most evaluations of the loss in a run, not counting the validation that
+            "hybrid" does.
+        pop_size: The population size: by default 50, or 16 for "hybrid".
+        learning_rate: The first step size of "adam". It falls along a cosine to a hundredth.
+        dtype: The precision of training. "auto" is float64, which makes the least squares more
+            accurate, or float32 on a TPU and for `rules="many"`.
         sample_weight: How much each row counts.
+
+    Returns:
+        Every run's learning curve. Its `model()` gives the best system.
     """
     x, y = check_data(x, y)
     numbers = runs if isinstance(runs, range) else range(checks.whole("runs", runs, 1))

@@ -22,16 +22,18 @@ _VISIT = 10  # steps on one rule inside the best system, the first of which scor
 
 
 class SymbioticGDE(GDE):
-    """GDE on a vector of equally long rules (Han 2013, section 4.3.2).
+    """GDE for fuzzy systems, in which each rule evolves on its own (Han 2013, section 4.3.2).
 
-    The thesis leaves open how a rule is scored. Under every reading here, a generation costs one
-    evaluation per member, whichever rules it varies.
+    A point is the parameters of equally long rules, one rule after another. The thesis does not
+    say how a single rule is scored, so `reading` offers three ways. In each, a generation costs
+    one evaluation per member.
 
     Attributes:
         rules: The number of rules.
         reading: "all-rules" varies every rule at once, each with donors of its own. "own-system"
-            varies one rule a generation inside each member's system. "best-system" varies one rule
-            at a time inside the best system. The last two keep centres of F and CR for each rule.
+            varies one rule a generation, and scores it with the member's own other rules.
+            "best-system" varies one rule at a time, and scores it with the other rules of the best
+            member. The last two adapt F and CR for each rule separately.
     """
 
     rules: int = static(default=1)
