@@ -55,8 +55,10 @@ if TYPE_CHECKING:
     from jaxgde.optimize.minimize import minimize
     from jaxgde.optimize.scipy.front import differential_evolution
     from jaxgde.optimize.solve import solve
+    from jaxgde.output.result_plots import plot
     from jaxgde.problems import Problem
     from jaxgde.runtime.disk_cache import cache_compilations
+    from jaxgde.storage.results import load
     from jaxgde.study import Study
     from jaxgde_kernels.random import Random
 
@@ -85,6 +87,8 @@ _HOMES = {
     "Study": "study",
     "cache_compilations": "runtime.disk_cache",
     "differential_evolution": "optimize.scipy.front",
+    "load": "storage.results",
+    "plot": "output.result_plots",
     "minimize": "optimize.minimize",
     "solve": "optimize.solve",
     "static": "core.tree",
@@ -140,8 +144,10 @@ __all__ = [
     "data",
     "differential_evolution",
     "fuzzy",
+    "load",
     "minimize",
     "operators",
+    "plot",
     "problems",
     "solve",
     "static",

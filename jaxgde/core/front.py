@@ -1,18 +1,19 @@
 """What a search with several objectives returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxgde.core import checks, indicators
-from jaxgde.core.result import Result
-from jaxgde.core.tree import is_traced, static
-from jaxgde.core.types import Numbers, PyTree
+from jaxgde.core.result import Result, each_array
+from jaxgde.core.tree import static
+from jaxgde.core.types import Numbers
+from jaxgde.output import frames
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 _PER_POINT = ("x", "fun", "aux", "on_bound")
 
@@ -26,7 +27,7 @@ class Front(Result):
 
     Attributes:
         count: How many of the rows count. The others repeat the last that does.
-        names: The objectives'.
+        names: The names of the objectives.
     """
 
     count: Numbers
@@ -35,24 +36,29 @@ class Front(Result):
     _sign: Numbers
 
     def merged(self) -> "Front":
-        """Return the front of all runs together, with only the rows that count."""
-        runs = self if np.ndim(self.count) else _each(self, lambda leaf: leaf[None])
+        """Join the fronts of all runs.
+
+        Returns:
+            One front of the points that no run has beaten, with only the rows that count.
+        """
+        runs = self if np.ndim(self.count) else each_array(self, lambda leaf: leaf[None])
         scores, values = np.asarray(runs._score), runs._signed()
         run, row = np.nonzero(runs._counts() & (scores == scores.min())[:, None])
         kept = np.flatnonzero(indicators.nondominated(values[run, row]))
         kept = kept[np.argsort(values[run, row][kept, 0], kind="stable")]
         points = {
-            name: _each(getattr(runs, name), lambda a: a[run[kept], row[kept]])
+            name: each_array(getattr(runs, name), lambda a: a[run[kept], row[kept]])
             for name in _PER_POINT
         }
         snapshots = np.concatenate(np.asarray(runs._snapshots), axis=1)
-        return _each(runs, lambda leaf: leaf[run[0]]).replace(
+        return each_array(runs, lambda leaf: leaf[run[0]]).replace(
             **points,
             count=np.int32(len(kept)),
             nfev=np.sum(runs.nfev),
             failures=np.sum(runs.failures),
             history=runs._sign[0] * snapshots.min(axis=1),
             history_nfev=np.sum(runs.history_nfev, axis=0),
+            paths={},
             _snapshots=snapshots,
         )
 
@@ -63,6 +69,9 @@ class Front(Result):
             weights: How much each objective matters, in order or by name. The point's largest
                 weighted shortfall from the best values is the least, with every objective scaled to
                 its range on the front. None picks the knee, whose shortfalls have the least sum.
+
+        Returns:
+            A `Result` whose `x` is that point, and whose `fun` has its value of each objective.
         """
         front = self.merged()
         shortfalls = indicators.scaled(np.nan_to_num(front._signed()))
@@ -74,7 +83,7 @@ class Front(Result):
             shares = front._weights(weights)[None]
             costs = (shares * shortfalls).max(axis=1) + 1e-6 * shortfalls.sum(axis=1)
         row, own = int(np.argmin(costs)), ("count", "names", "_snapshots", "_sign")
-        point = {name: _each(getattr(front, name), lambda a: a[row]) for name in _PER_POINT}
+        point = {name: each_array(getattr(front, name), lambda a: a[row]) for name in _PER_POINT}
         return Result(**{k: v for k, v in vars(front).items() if k not in own} | point)
 
     def hypervolume(self, reference: ArrayLike | None = None) -> np.ndarray:
@@ -83,6 +92,9 @@ class Front(Result):
         Args:
             reference: A value for each objective that is worse than all of interest. None lies a
                 tenth of the merged front's range beyond its worst values.
+
+        Returns:
+            A number for each run. More is better.
         """
         feasible = (np.asarray(self._score) == 0)[..., None, None]
         return indicators.hypervolume(
@@ -90,21 +102,34 @@ class Front(Result):
         )
 
     def hypervolume_history(self, reference: ArrayLike | None = None) -> np.ndarray:
-        """Return the hypervolume of each run's population at `history_nfev`. See `hypervolume`."""
+        """Measure how the hypervolume of each run's population grew.
+
+        Args:
+            reference: As in `hypervolume`.
+
+        Returns:
+            For each run, the hypervolume after each number of evaluations in `history_nfev`.
+        """
         return indicators.hypervolume(np.asarray(self._snapshots), self._reference(reference))
 
     def best(self) -> "Front":
-        """Return the run with the largest hypervolume. Feasible runs come first."""
+        """Find the run with the largest hypervolume. Feasible runs come first.
+
+        Returns:
+            Its front, without the leading axis of runs.
+        """
         if np.ndim(self.count) == 0:
             return self
         run = np.lexsort((-self.hypervolume(), np.asarray(self._score)))[0]
-        return _each(self, lambda leaf: leaf[run])
+        return self[run]
 
-    def to_frame(self) -> Any:
-        """Return a pandas frame with a row for each point that counts: its run, values and variables."""
+    def to_frame(self) -> "DataFrame":
+        """Make a table of the fronts.
+
+        Returns:
+            A pandas frame with a row for each point that counts: its run, values and variables.
+        """
         import pandas as pd
-
-        from jaxgde.output.frames import columns_of
 
         marked, lead = self._counts(), np.ndim(self.count) + 1
         table = {"run": np.nonzero(marked)[0]} if lead > 1 else {}
@@ -113,42 +138,56 @@ class Front(Result):
             table["violation"] = np.broadcast_to(
                 np.asarray(self.violation)[..., None], marked.shape
             )[marked]
-        variables = columns_of(_each(self.x, lambda leaf: np.asarray(leaf)[marked]))
-        return pd.DataFrame(
-            table | {f"x.{k}" if k in table else k: v for k, v in variables.items()}
-        )
+        columns = frames.columns_of(frames.variables_of(self.x, self.on_bound, lead), table)
+        return pd.DataFrame(table | {k: np.asarray(v)[marked] for k, v in columns.items()})
 
-    def plot(self, kind: str | None = None) -> "Figure":
-        """Return a Matplotlib figure of the fronts.
+    def plot(  # type: ignore[override]
+        self, kind: str | None = None
+    ) -> "Figure":
+        """Plot the fronts, or how the runs came to them.
 
         Args:
             kind: "scatter", which for more than two objectives is one of each pair; "parallel"
                 coordinates; or, for two, the "attainment" curves of the best, median and worst
-                run. None is "scatter" up to four objectives, and "parallel" above.
+                run. None is "scatter" up to four objectives, and "parallel" above. "hypervolume"
+                or a recorded path, such as "diversity", is drawn against the evaluations.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows. In a script, call its `savefig` or `show`.
         """
         from jaxgde.output import front_plots
 
         kind = kind or ("scatter" if len(self.names) <= 4 else "parallel")
-        checks.one_of("kind", kind, front_plots.KINDS)
+        checks.one_of("kind", kind, [*front_plots.KINDS, "hypervolume", "diversity", *self.paths])
+        if kind not in front_plots.KINDS:
+            return super().plot(kind)
         values, marked = np.asarray(self.fun, float), self._counts()
         runs = (
             [a[b] for a, b in zip(values, marked, strict=True)]
             if values.ndim > 2
             else [values[marked]]
         )
-        signs = np.reshape(self._sign, (-1, len(self.names)))[0]
         return front_plots.KINDS[kind](
-            runs, np.asarray(self.merged().fun, float), self.names, signs
+            runs, np.asarray(self.merged().fun, float), self.names, self._signs()
         )
 
     def __repr__(self) -> str:
-        if is_traced(self) or not hasattr(self.fun, "shape"):
-            return "Front(...)"
+        return super().__repr__()  # in place of the one that a dataclass would get
+
+    def _summary(self) -> str:
+        (_, count), *limits = self._facts()
+        ranges = ", ".join(f"{name} {span}" for name, span in limits)
+        runs = f"{np.size(self.count)} runs, merged: " if np.ndim(self.count) else ""
+        return f"{runs}{count} points; {ranges}; message={self.merged().message!r}"
+
+    def _facts(self) -> list[tuple[str, str]]:
         front = self.merged()
         limits = zip(self.names, np.min(front.fun, axis=0), np.max(front.fun, axis=0), strict=True)
-        ranges = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, low, high in limits)
-        runs = f"{np.size(self.count)} runs, merged: " if np.ndim(self.count) else ""
-        return f"Front({runs}{front.count} points; {ranges}; message={front.message!r})"
+        rows = [(name, f"{low:.4g} to {high:.4g}") for name, low, high in limits]
+        return [("points, merged" if np.ndim(self.count) else "points", str(front.count)), *rows]
+
+    def _signs(self) -> np.ndarray:
+        return np.reshape(self._sign, (-1, len(self.names)))[0]
 
     def _signed(self) -> np.ndarray:
         return np.asarray(self.fun, float) * np.asarray(self._sign)[..., None, :]
@@ -164,7 +203,7 @@ class Front(Result):
                 f"reference={given!r}: give one number for each of {', '.join(self.names)}."
             )
         checks.within("reference", given)
-        return np.asarray(given, float) * np.reshape(self._sign, (-1, len(self.names)))[0]
+        return np.asarray(given, float) * self._signs()
 
     def _weights(self, given: ArrayLike | dict[str, float]) -> np.ndarray:
         for name in given if isinstance(given, dict) else ():
@@ -176,8 +215,3 @@ class Front(Result):
                 f"weights={given!r}: give one for each of {', '.join(self.names)}, not all 0."
             )
         return np.asarray(listed, float) / np.sum(listed)
-
-
-def _each(tree: PyTree, change: Any) -> Any:
-    """Change every array of a pytree. Its other leaves, such as a model's functions, stay."""
-    return jax.tree.map(lambda leaf: change(leaf) if hasattr(leaf, "shape") else leaf, tree)

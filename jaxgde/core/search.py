@@ -57,6 +57,16 @@ def within_spread(state: State, tol: PyTree) -> Array:
     return state.spread <= tol
 
 
+def diversity(state: State) -> Array:
+    """Return the members' standard deviation in sides of the box, as a root mean square over variables."""
+    sides, members = state.space.upper - state.space.lower, state.population
+    used = (jnp.arange(len(members)) < state.size)[:, None] & (sides > 0)[None]
+    # Measured from one member, so that a population that has collapsed gets exactly 0.
+    offsets = jnp.where(used, (members - members[:1]) / jnp.where(sides > 0, sides, 1)[None], 0)
+    offsets = jnp.where(used, offsets - offsets.sum(axis=0, keepdims=True) / state.size, 0)
+    return jnp.sqrt(jnp.sum(offsets**2) / jnp.maximum(used.sum(), 1).astype(members.dtype))
+
+
 class Search(Node, Generic[ObjectiveT]):
     """Everything that defines a search, with the parts of one run as pure methods."""
 
@@ -75,13 +85,14 @@ class Search(Node, Generic[ObjectiveT]):
     tol_rule: Callable[[State, PyTree], Array] = static(default=within_spread)
     kept: int = static(default=0)  # how many members a result holds
     counts_failures: bool = static(default=False)  # a NaN stands for a call that failed
+    diversity: bool = static(default=False)  # whether the log has it among the paths
 
     def begin(self, index: Array) -> Run:
         """Return run number `index` before its first evaluation."""
         key = run_key(self.seed, index)
         state = step.begin(self.algorithm, key, self.space, self.budget, self.x0, self.start)
         state = self.ranking.prepared(state)
-        columns, worst = 1 + len(self.algorithm.paths(state)), state.best_fitness
+        columns, worst = 1 + len(self.paths(state)), state.best_fitness
         return Run(
             state=state,
             status=jnp.zeros((), np.int32),
@@ -152,9 +163,15 @@ class Search(Node, Generic[ObjectiveT]):
         """Restart the run if it is due."""
         return run.replace(state=step.renewed(self.algorithm, run.state))
 
+    def paths(self, state: State) -> dict[str, Array]:
+        """Return the scalars that the log keeps beside the best value."""
+        return self.algorithm.paths(state) | (
+            {"diversity": diversity(state)} if self.diversity else {}
+        )
+
     def entry(self, run: Run) -> Entry:
         """Return what the last step adds to the log. Of several values, the history has the first."""
-        state, paths = run.state, self.algorithm.paths(run.state)
+        state, paths = run.state, self.paths(run.state)
         value = self.ranking.best(state, run.record).value[(0,) * len(self.ranking.shape)]
         row = [value, *(paths[name].astype(state.fitness.dtype) for name in sorted(paths))]
         return Entry(state.nfev, state.best_fitness, jnp.stack(row))
@@ -189,7 +206,7 @@ class Search(Node, Generic[ObjectiveT]):
         if self.target is None and self.tol is None:
             success |= (status == int(Status.GENERATIONS)) | (status == int(Status.MAX_EVALS))
         assert run.history is not None
-        rows, names = history.filled(run.history), sorted(self.algorithm.paths(state))
+        rows, names = history.filled(run.history), sorted(self.paths(state))
         fields: dict[str, PyTree] = dict(  # noqa: C408
             x=state.space.points(state.best_row[None])[0],
             fun=value,
@@ -204,7 +221,10 @@ class Search(Node, Generic[ObjectiveT]):
             _score=score,
             failures=jnp.zeros((), np.int32) if run.failures is None else run.failures,
         )
-        fields |= self._members(state) | self.ranking.details(state, run.record)
+        fields |= self._members(state) | (details := self.ranking.details(state, run.record))
+        if "history_nfev" in details:  # the ranking keeps a history of its own
+            points = Grid.of(self.algorithm, self.budget).point(details["history_nfev"])
+            fields["paths"] = {name: path[points] for name, path in fields["paths"].items()}
         return self.ranking.result_type(**fields)
 
     def present(self, result: Result, length: int) -> Result:

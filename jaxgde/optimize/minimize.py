@@ -72,6 +72,7 @@ def minimize(
     max_seconds: float | None = None,
     polish: bool = False,
     eval_batch: int | None = None,
+    diversity: bool = False,
     dtype: Precision = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -114,6 +115,8 @@ def minimize(
         max_seconds: Stop after about this long, not counting compilation, if the budget lasts.
         polish: Refine each result by L-BFGS, with up to 1,000 of the evaluations.
         eval_batch: The most points of a run that are evaluated at once. None chooses from the device.
+        diversity: Record how spread out the population is, as `paths["diversity"]`: the members'
+            standard deviation as a share of the box's side. Uniform members have about 0.29.
         dtype: "float32" or "float64". None follows JAX's mode, but is float64 for host code, and
             for bounds or data that float32 cannot hold.
         progress: Whether to show a bar. None shows one on a terminal or in a notebook.
@@ -125,6 +128,15 @@ def minimize(
     Returns:
         A `Result` of NumPy arrays. Any exception during the search, such as Ctrl-C, holds the
         result so far as `result`, which is None if nothing was evaluated.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgde
+        >>> def bowl(x):
+        ...     return jnp.sum((x - 1) ** 2)
+        >>> result = jaxgde.minimize(bowl, [(-5, 5)] * 3, runs=4, generations=50)
+        >>> result.best().x.round(1).tolist()
+        [1.0, 1.0, 1.0]
     """
     if is_traced((bounds, algorithm, seed, args, x0, scale, target, tol, generations, max_evals)):
         raise TypeError(_NOT_TRACEABLE)
@@ -153,6 +165,7 @@ def minimize(
             front_size=front_size,
             noisy=noisy,
             has_aux=has_aux,
+            diversity=diversity,
             mode=mode,
         )
         limits = max_seconds, checkpoint, callback, callback_every

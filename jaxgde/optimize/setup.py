@@ -69,6 +69,7 @@ def make_search(
     noisy: bool = False,
     has_aux: bool = False,
     eval_batch: int | None = None,
+    diversity: bool = False,
     mode: bool | None = None,
     ranking: Ranking | None = None,
 ) -> Search[Objective]:
@@ -151,6 +152,7 @@ def make_search(
         tol=cast(tol, dtype),
         start=init,
         counts_failures=any(each.on_error == "worst" for each in hosts),
+        diversity=bool(diversity),
     )
 
 

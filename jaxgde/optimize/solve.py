@@ -48,6 +48,7 @@ def solve(
     has_aux: bool = False,
     polish: bool = False,
     eval_batch: int | None = None,
+    diversity: bool = False,
     dtype: Precision = None,
     **refused: object,
 ) -> Result:
@@ -87,6 +88,7 @@ def solve(
         front_size=front_size,
         noisy=noisy,
         has_aux=has_aux,
+        diversity=diversity,
         mode=host_mode(dtype),
     )
     if polish and search.objective.on_host:

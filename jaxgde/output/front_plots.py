@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from jaxgde.output.figure import Figure
 from jaxgde.output.panels import colour
 from jaxgde.output.text import label
 

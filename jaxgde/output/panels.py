@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib import colormaps
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from jaxgde.output.figure import Figure
 from jaxgde.output.text import label
 
 _WIDTH, _HEIGHT = 3.4, 2.6

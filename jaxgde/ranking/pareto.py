@@ -140,7 +140,6 @@ class Pareto(Ranking):
             "population_fun": sign * jnp.where(state.fitness[:, None] == 0, values, jnp.inf),
             "history": sign * jnp.min(record.values[kept], axis=1),
             "history_nfev": record.nfev[kept],
-            "paths": {},
             "_snapshots": record.values[kept],
             "_sign": sign[0],
         }

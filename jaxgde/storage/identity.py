@@ -109,6 +109,8 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
         contents["variables"] = descriptions.of_code(variables)
     if objective.noisy:
         described["noisy"], contents["noisy"] = True, {"always": {"keys": "fresh"}}
+    if search.diversity:
+        contents["diversity"] = {"always": {"recorded": "yes"}}
     if isinstance(search.ranking, Pareto):
         described["objectives"], described["front_size"] = (
             len(search.ranking.names),

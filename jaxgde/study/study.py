@@ -63,6 +63,7 @@ class Study:
             needs it, as in `minimize`.
         memory_gib: The working memory for the runs in progress on one device. None asks the device.
         eval_batch: The most points of a run that are evaluated at once. None chooses from the device.
+        diversity: Record how spread out each population is, as in `minimize`.
         folder: Where the paths in `problems` and `algorithms` start.
     """
 
@@ -82,6 +83,7 @@ class Study:
         dtype: Precision = None,
         memory_gib: float | None = None,
         eval_batch: int | None = None,
+        diversity: bool = False,
         folder: str | os.PathLike[str] = ".",
     ) -> None:
         self.dtype, self._named_dtype = checks.float_dtype(dtype), dtype
@@ -89,7 +91,7 @@ class Study:
             checks.within("memory_gib", memory_gib, 1e-6)
         if target is not None:
             checks.within("target", target, 0)
-        self._eval_batch = eval_batch
+        self._eval_batch, self._diversity = eval_batch, diversity
         self._memory = None if memory_gib is None else int(memory_gib * 2**30)
         with devices.precision(self.dtype):
             self._tasks = plan.tasks(problems, dims, Path(folder))
@@ -226,6 +228,7 @@ class Study:
                     equality_tol=EQUALITY_TOLERANCE if allowed is None else allowed,
                     mode=mode,
                     eval_batch=self._eval_batch,
+                    diversity=self._diversity,
                     front_size=task.overrides.get("front_size"),
                     **budget,
                 )

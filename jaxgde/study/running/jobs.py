@@ -210,16 +210,17 @@ class SearchJob:
     ) -> dict[str, np.ndarray]:
         final = FinalStage.of(self.search, ready, self.allowance, False)
         result = final.of_runs(result, self.verifier, self.memory or 0)
+        length = None if isinstance(result, Front) else self.search.history_length()
+        paths = {
+            f"path:{k}": np.asarray(v[:, :length], np.float32) for k, v in result.paths.items()
+        }
         if isinstance(result, Front):
-            return _of_fronts(result, self.search) | {ELAPSED: seconds}
-        length = self.search.history_length()
+            return _of_fronts(result, self.search) | paths | {ELAPSED: seconds}
         arrays = {name: getattr(result, name) for name in ("fun", "nfev", "status")}
         arrays["x"] = self.search.space.layout.numbers(result.x)
         arrays[ELAPSED] = seconds
         arrays |= {name: getattr(result, name)[:, :length] for name in ("history", "history_nfev")}
-        for name, path in result.paths.items():
-            arrays[f"path:{name}"] = path[:, :length].astype(np.float32)
-        arrays |= {name: array for name, array in log.items() if array is not None}
+        arrays |= paths | {name: array for name, array in log.items() if array is not None}
         if self.search.objective.constraints:
             hits = arrays.pop("hits")
             arrays[FEASIBLE] = hits[:, -1]

@@ -151,7 +151,8 @@ def join_blocks(blocks: list[dict[str, np.ndarray]], runs: int) -> dict[str, np.
     rows = first[numbers < runs]
     if any(FEASIBLE in block for block in blocks):
         blocks = [{FEASIBLE: np.full(len(block["run"]), -1)} | block for block in blocks]
-    return {name: np.concatenate([block[name] for block in blocks])[rows] for name in blocks[0]}
+    shared = [name for name in blocks[0] if all(name in block for block in blocks)]
+    return {name: np.concatenate([block[name] for block in blocks])[rows] for name in shared}
 
 
 def warn(message: str) -> None:

@@ -1,0 +1,69 @@
+"""Results that were saved."""
+
+import json
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxgde.core.front import Front
+from jaxgde.core.result import FORMAT_VERSION, Result
+from jaxgde.core.space import Box
+from jaxgde.core.space.variables import Choice, Options
+from jaxgde.core.types import PyTree
+from jaxgde.output import files, pytrees
+
+_CLASSES = {"Result": Result, "Front": Front}
+_POINTS = ("x", "population", "on_bound")
+
+
+def load(path: str | os.PathLike[str], like: PyTree = None) -> Result:
+    """Read a result that `Result.save` wrote. No code in the file is run.
+
+    Args:
+        path: The file.
+        like: The model, bounds or `Box` that was searched. It is needed only if `x` holds classes
+            or functions of your own, such as an Equinox model or a `Choice` of functions. Without
+            it, a model comes back as nested dicts of its arrays, and a function as its name.
+
+    Returns:
+        The `Result`, or `Front`, with NumPy arrays.
+
+    Examples:
+        >>> import jaxgde
+        >>> result = jaxgde.minimize(jaxgde.problems.get("sphere", 3), runs=4, generations=50)
+        >>> result.save("result.npz")
+        >>> jaxgde.load("result.npz").x.shape
+        (4, 3)
+    """
+    arrays = files.load_arrays(Path(path), "result", FORMAT_VERSION)
+    header = json.loads(arrays["fields"].item())
+    decode, template = pytrees.Decoder(arrays, _options), () if like is None else (_template(like),)
+    fields = {name: decode(header[name], *template) for name in _POINTS}
+    if lost := ", ".join(dict.fromkeys(decode.lost)):
+        warnings.warn(
+            f"{path} holds {lost}, which came back as dicts or names. To get them whole, give the "
+            "model or bounds that were searched: jaxgde.load(path, like=...).",
+            stacklevel=2,
+        )
+    fields |= {name: decode(each) for name, each in header.items() if name not in _POINTS}
+    return _CLASSES[arrays["class"].item()](**fields)
+
+
+def _options(leaf: object) -> Sequence[object] | None:
+    return tuple(leaf.options) if isinstance(leaf, Choice) else None
+
+
+def _template(like: PyTree) -> PyTree:
+    """Turn a box into a point, with each choice in the place of its option."""
+    if not isinstance(like, Box):
+        return like
+    layout = like.layout
+    point = layout.treedef.flatten_up_to(layout.unravel(np.zeros(layout.dim)))
+    varied = [place for place, shape in enumerate(layout.shapes) if shape is not None]
+    for place, coding in zip(varied, layout.codings, strict=False):
+        if isinstance(coding, Options):
+            point[place] = Choice([each.value for each in coding.options])
+    return layout.treedef.unflatten(point)
