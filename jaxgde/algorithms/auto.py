@@ -71,25 +71,42 @@ class _Memory(NamedTuple):
 
 
 class Auto(Algorithm):
-    """Short searches by CMA-ES and a grouped L-SHADE, then L-SRTDE, and then restarts of CMA-ES.
+    """The recommended algorithm, which shares the budget among CMA-ES and two kinds of DE.
 
-    From 15 variables on, with under 5,000 evaluations for each, their progress decides between
-    CMA-ES and a plain L-SHADE. Above 200 variables it is an evolution strategy for a network, and
-    otherwise L-SHADE with `Restarts`. Under noise it is CMA-ES on a large population.
-    The fields of `LSHADE` apply to the grouped L-SHADE, and `pop_size` is the largest
-    population.
+    It makes short searches by CMA-ES and by an L-SHADE with the two groups of `GDE`. Then it runs
+    L-SRTDE, and spends what is left on restarts of CMA-ES. Some problems get another plan:
+
+    - With 15 variables or more and under 5,000 evaluations for each, it starts with CMA-ES, and
+      tries a plain L-SHADE when that slows down.
+    - With over 200 variables, it is an evolution strategy for a neural network, and L-SHADE with
+      `Restarts` for anything else.
+    - With a noisy objective, it is CMA-ES with a large population.
+    - With several objectives, it is a DE that selects by hypervolume.
+
+    `pop_size` is the largest population that any of its searches uses.
 
     Attributes:
-        share: The most of the budget that the grouped L-SHADE takes; 3.4 times as much with
-            constraints.
-        local_share: The share of CMA-ES's restarts that are small, where wide ones pay. Elsewhere
-            it is larger.
-        wide_share: The share of the others that are wide, and not near the best point.
-        grouping: The worst share of the L-SHADE's members, which explore by rand/1 as in `GDE`.
-        crossover: Its crossover: "exp" or "bin".
-        final_share: The most of the budget that one search by L-SRTDE takes; 0 for none.
-        sampling: The CMA-ES. Its `sigma` is that of the first search.
-        final: The L-SRTDE.
+        F: The value around which the L-SHADE first draws F.
+        CR: The value around which the L-SHADE first draws CR.
+        p: The share of the L-SHADE's members, from the best down, that mutants move towards.
+        slots: How many generations' successful F and CR the L-SHADE remembers.
+        archive: The size of the L-SHADE's archive, as a multiple of its population's; 0 for none.
+        eigenbasis: Whether half of the L-SHADE's trials cross along the population's principal
+            axes.
+        repair: How the L-SHADE brings a coordinate back inside the bounds, as in `SHADE`.
+        final_size: The least size to which the L-SHADE's population shrinks.
+        grouping: The share of the L-SHADE's members, from the worst up, that explore by rand/1.
+        crossover: The L-SHADE's crossover: "exp" or "bin".
+        share: The largest share of the budget that the L-SHADE takes. With constraints it takes 3.4
+            times as much.
+        local_share: The share of the restarts' budget for CMA-ES with a small population from a
+            random point. It applies if a wide search found the best region; otherwise they get
+            more.
+        wide_share: The share of the other restarts' budget for wide searches, with a large
+            population. The rest goes to searches near the best point.
+        final_share: The largest share of the budget that L-SRTDE takes; 0 leaves it out.
+        sampling: The `CMAES` to use. Its `sigma` applies to the first search only.
+        final: The `LSRTDE` to use.
     """
 
     F: float = LSHADE.F

@@ -30,15 +30,16 @@ _LEAST_INTEGER_DEVIATION, _INTEGER_DEVIATION = 0.1, 0.2
 
 
 class CMAES(Algorithm):
-    """CMA-ES (Hansen 2016) with active updates, by default on 4 + 3 ln D samples.
+    """The covariance matrix adaptation evolution strategy (Hansen 2016), with active updates.
 
-    It starts from the best point of the first population, and works in units of the box. Samples
-    outside the box are folded back into it.
+    It draws samples from a Gaussian, whose mean, size and shape it learns from the best of them.
+    With D variables there are 4 + 3 ln D samples by default. The mean starts at the best point of
+    the first population. Samples outside the bounds are mirrored back inside.
 
     Attributes:
-        sigma: The first step size, as a share of the box.
-        diagonal: Whether to learn only each variable's scale, at a cost in proportion to their
-            number. None does so above 200 variables.
+        sigma: The first step size, as a share of each variable's range.
+        diagonal: Whether to learn only each variable's scale and no correlations, which is much
+            cheaper for many variables. None does so above 200 variables.
         mirrored: Whether to sample in opposite pairs, which is faster on most functions.
     """
 
@@ -144,9 +145,9 @@ class CMAES(Algorithm):
 class IPOPCMAES(CMAES):
     """CMA-ES that restarts with twice the population when it stalls (Auger and Hansen 2005).
 
-    Restarts begin at a uniform sample's weighted mean, and clip their samples to the box.
+    A restart begins at the weighted mean of a uniform sample, and clips its samples to the bounds.
     `pop_size` is the largest population: by default 32 times the first, and at most a hundredth
-    of the budget.
+    of `max_evals`. It has the fields of `CMAES`.
     """
 
     def configured(

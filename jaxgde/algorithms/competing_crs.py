@@ -20,14 +20,14 @@ _FIRST_WEIGHT = 0.5
 
 
 class CompetingCRS(CRS):
-    """CRS whose four heuristics compete for use (Tvrdík, Křivý and Mišík 2007).
+    """CRS in which four ways of making a trial compete (Tvrdík, Křivý and Mišík 2007).
 
     They are a short reflection, a long one, a short one with the best member in the simplex, and
-    a DE/rand/1/bin trial. Each is chosen in proportion to the gains that it has made. It has the
-    fields of `CRS`.
+    a DE/rand/1/bin trial. Each is chosen in proportion to the improvements that it has made. It
+    has the fields of `CRS`.
 
     Attributes:
-        reset: The competition starts afresh when a heuristic's chance falls below this.
+        reset: All four get equal chances again when the chance of one falls below this.
     """
 
     reset: float = 0.05

@@ -21,15 +21,17 @@ from jaxgde_kernels.random import Random
 class CRS(Algorithm):
     """Controlled random search (Price 1976), by default with ten members per variable.
 
-    A trial is a point of a random simplex, reflected through the centroid of the others. A
-    generation is as many steps as there are members.
+    Each step draws a simplex: one more member than there are variables. It reflects one of them
+    through the centroid of the others, and the result replaces the worst member unless it is
+    worse. A generation is as many steps as there are members.
 
     Attributes:
-        stop: "never"; "spread" to stop when the values differ by under `epsilon * total_ss`; or
-            "adaptive", which also divides epsilon by ten while it exceeds a millionth of the best
-            value over `total_ss`.
-        epsilon: The tolerance of those rules.
-        total_ss: In a regression, the total sum of squares: the rules then measure R².
+        stop: When to stop early. "never" uses the whole budget. "spread" stops when the members'
+            values differ by at most `epsilon * total_ss`. "adaptive" also divides that limit by ten
+            until it is at most a millionth of the best value.
+        epsilon: The tolerance of the stopping rule.
+        total_ss: The unit of `epsilon`. In a least-squares fit, give the total sum of squares, so
+            that `epsilon` is a difference in R².
     """
 
     stop: str = static(default="never")
@@ -76,13 +78,13 @@ class CRS(Algorithm):
 
 
 class MCRS(CRS):
-    """Modified CRS (Křivý and Tvrdík 1995): the simplex's worst point is reflected by a random factor.
+    """Modified CRS (Křivý and Tvrdík 1995), which reflects the simplex's worst point.
 
-    It has the fields of `CRS`.
+    The length of the reflection is multiplied by a random factor. It has the fields of `CRS`.
 
     Attributes:
-        gamma: The factor is uniform from `c` to `gamma - c`.
-        c: See `gamma`.
+        gamma: Twice the mean factor. The factor is uniform from `c` to `gamma - c`.
+        c: The least factor.
     """
 
     gamma: float = 4.0

@@ -21,15 +21,31 @@ UPDATING = ("deferred", "immediate")
 class DE(Algorithm):
     """Differential evolution with fixed parameters (Storn and Price 1997).
 
+    For each member, it adds a scaled difference between two others to a base point. This mutant
+    is mixed with the member to make a trial, which replaces the member unless it is worse.
+
     Attributes:
-        F: The scale of a difference.
-        CR: The crossover rate.
+        F: The scale of a difference, from 0 to 2.
+        CR: The crossover rate, from 0 to 1. The higher it is, the more of a trial is the mutant's.
         dither: Each step adds a uniform number from [0, dither) to F.
-        mutation: "rand/1", "best/1", "target-to-best/1", "rand-to-best/1", "rand/2" or "best/2".
-        crossover: "bin" or "exp".
-        repair: "resample", "clip", "reflect" or "midpoint".
-        updating: "deferred" selects once a generation. "immediate" selects after every trial,
-            and so evaluates one point at a time.
+        mutation: How a mutant is made: "rand/1", "best/1", "target-to-best/1", "rand-to-best/1",
+            "rand/2" or "best/2". The words name the base point, and the number counts the
+            differences.
+        crossover: "bin" takes coordinates from the mutant independently, and "exp" in one stretch.
+        repair: How a coordinate outside the bounds is brought back: "resample", "clip", "reflect"
+            or "midpoint". See `operators.repair`.
+        updating: "deferred" updates the population once a generation. "immediate" does so after
+            every trial, and so evaluates one point at a time.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgde
+        >>> def bowl(x):
+        ...     return jnp.sum((x - 1) ** 2)
+        >>> de = jaxgde.DE(F=0.6, CR=0.9, pop_size=30)
+        >>> result = jaxgde.minimize(bowl, [(-5, 5)] * 3, de, generations=100)
+        >>> result.x.round(1).tolist()
+        [1.0, 1.0, 1.0]
     """
 
     F: float = 0.5

@@ -21,16 +21,17 @@ from jaxgde_kernels.trial import take
 
 
 class DEGL(Algorithm):
-    """DEGL (Das, Abraham, Chakraborty and Konar 2009), with self-adaptive weights.
+    """DE with global and local neighbourhoods (Das, Abraham, Chakraborty and Konar 2009).
 
-    A mutant blends two target-to-best steps: one within the member's neighbourhood on a ring, and
-    one within the whole population. Each member carries the weight of its blend, which evolves
-    with it. Selection is once a generation, where the original's is immediate.
+    The members sit on a ring. A mutant blends a step towards the best of a member's neighbours
+    with a step towards the best of all. Each member has its own weight for the blend, which
+    evolves with it. The population is updated once a generation, and not after every trial as in
+    the paper.
 
     Attributes:
         F: The scale of all differences.
         CR: The crossover rate.
-        neighbourhood: The share of the population that is a member's neighbourhood.
+        neighbourhood: The size of a member's neighbourhood, as a share of the population.
     """
 
     F: float = 0.8

@@ -28,16 +28,16 @@ class _Rule(NamedTuple):
 class DynamicGDE(Algorithm):
     """Dynamic group-based DE (Han, Liao, Chang and Lin 2012).
 
-    The worst members explore with rand/1 and the others exploit with best/1. The exploring group
-    grows if the others improved the best in over a fifth of a period's generations, and shrinks
-    if in under a fifth.
+    The worst members explore with rand/1, and the others refine the best member with best/1. The
+    exploring group grows if the refining group improved the best value in over a fifth of recent
+    generations, and shrinks if it did so in under a fifth.
 
     Attributes:
-        F: The scale in the exploring group.
-        F_superior: The scale in the exploiting group.
+        F: The scale of a difference in the exploring group.
+        F_superior: The scale of a difference in the refining group.
         CR: The crossover rate.
         beta: The factor by which the exploring group shrinks; 1 keeps it at half the population.
-        period: The generations between two adjustments.
+        period: The number of generations between two changes of the groups' sizes.
         updating: "deferred" or "immediate", as in `DE`.
     """
 

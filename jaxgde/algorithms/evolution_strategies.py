@@ -91,17 +91,19 @@ class _Strategy(Algorithm):
 
 
 class OpenES(_Strategy):
-    """The evolution strategy of Salimans et al. 2017, on 100 samples by default.
+    """The evolution strategy of Salimans et al. 2017, by default with 100 samples.
 
-    Opposite pairs of samples, weighted by their ranks, estimate the gradient of a smoothed
-    objective, and an optimiser follows it. The mean itself is evaluated in every generation.
+    It draws samples in opposite pairs around a mean, and estimates a gradient from their ranks.
+    An optimiser moves the mean along that gradient. The mean itself is evaluated in every
+    generation.
 
     Attributes:
-        optimizer: Any optax optimiser without a line search, or "adam".
-        sigma: The samples' deviation, in the variables' units. None takes the search's `scale`, or
-            without one a twentieth of the box.
-        learning_rate: That of "adam", in the variables' units. None is 0.4 deviations.
-        shares_key: Whether, under noise, a generation's points get one key, and so one minibatch.
+        optimizer: "adam", or any optax optimiser without a line search.
+        sigma: The samples' standard deviation, in the variables' units. None takes the search's
+            `scale`, or without one a twentieth of each variable's range.
+        learning_rate: The step size of "adam", in the variables' units. None is 0.4 times `sigma`.
+        shares_key: Whether a noisy objective gets the same key for all points of a generation, so
+            that they are compared on the same minibatch.
     """
 
     optimizer: "str | GradientTransformation" = dataclasses.field(
@@ -153,15 +155,17 @@ class OpenES(_Strategy):
 class SNES(_Strategy):
     """The separable natural evolution strategy (Schaul, Glasmachers and Schmidhuber 2011).
 
-    It learns a deviation for each variable, from opposite pairs of samples: by default 4 + 3 ln D
-    of them. The mean itself is evaluated in every generation.
+    It draws samples in opposite pairs around a mean, and learns the mean and a standard deviation
+    for each variable. With D variables there are 4 + 3 ln D samples by default. The mean itself is
+    evaluated in every generation.
 
     Attributes:
-        sigma: The first deviation, in the variables' units. None takes the search's `scale`, or
-            without one a twentieth of the box.
-        learning_rate: That of the mean.
-        sigma_rate: That of the deviations. None is (3 + ln D) / (5 sqrt(D)).
-        shares_key: Whether, under noise, a generation's points get one key, and so one minibatch.
+        sigma: The starting standard deviation, in the variables' units. None takes the search's
+            `scale`, or without one a twentieth of each variable's range.
+        learning_rate: The learning rate of the mean.
+        sigma_rate: The learning rate of the standard deviations. None is (3 + ln D) / (5 sqrt(D)).
+        shares_key: Whether a noisy objective gets the same key for all points of a generation, so
+            that they are compared on the same minibatch.
     """
 
     learning_rate: float = 1.0

@@ -16,14 +16,15 @@ from jaxgde_kernels.trial import uniform_points
 
 
 class EvolutionarySearch(MCRS):
-    """Evolutionary search (Křivý, Tvrdík and Krpec 2000), in a steady-state form.
+    """Evolutionary search (Křivý, Tvrdík and Krpec 2000), with one trial at a time.
 
-    Better members join a simplex more often. Now and then a uniform point takes the place of a
-    random member, however bad it is. It has the fields of `MCRS`.
+    It is `MCRS`, with the same fields, in which better members join a simplex more often. Now and
+    then a mutation replaces a member with a random point, even if that point is worse.
 
     Attributes:
         mutation_rate: The chance of such a mutation in a step.
-        survivors: The share of the best members, at least one, that no mutation touches.
+        survivors: The share of the members, from the best down, that a mutation never replaces. The
+            best member is always safe.
     """
 
     mutation_rate: float = 0.01

@@ -33,12 +33,12 @@ CONTROLLERS = {
 class FADE(DE):
     """Fuzzy adaptive DE (Liu and Lampinen 2004), by default with ten members per variable.
 
-    Two Mamdani controllers set F and CR from how far the members and their values moved in the
-    last generation. Both distances are absolute, so the result depends on the problem's units.
-    It has the fields of `DE`, whose F and CR are the first values.
+    Two fuzzy controllers set F and CR from how far the members and their values moved in the last
+    generation. Those distances are not scaled, so the result depends on the problem's units. It
+    has the fields of `DE`, where `F` and `CR` are the starting values.
 
     Attributes:
-        adapt: "F", "CR" or "both".
+        adapt: What the controllers set: "F", "CR" or "both".
     """
 
     F: float = 0.9

@@ -25,17 +25,20 @@ from jaxgde_kernels.trial import column, take
 
 
 class GA(Algorithm):
-    """The genetic algorithm of Křivý 2007, section 5.1: roulette selection by rank, with elitism.
+    """A genetic algorithm for real variables (Křivý 2007, section 5.1).
 
-    The heuristic crossover steps past the better parent, away from the worse. As printed, it
-    would equal the arithmetic one.
+    Parents are drawn with chances that follow their ranks. Their children replace the population,
+    except that the best few members may stay.
+
+    The heuristic crossover steps past the better parent, away from the worse. This departs from
+    the paper's formula, which would equal the arithmetic crossover.
 
     Attributes:
         crossover: "simple", "arithmetic", "heuristic", or "mixed" for a random one each time.
-        mutation: "uniform", "multiple", "gaussian", or "mixed".
-        crossover_rate: The chance that a child is a cross and not a copy of the better parent.
+        mutation: "uniform", "multiple", "gaussian", or "mixed" for a random one each time.
+        crossover_rate: The chance that a child mixes both parents, and is not a copy of the better.
         mutation_rate: The chance that a child is mutated.
-        epsilon: The worst member's chance of selection, relative to the best's.
+        epsilon: The worst member's chance to be a parent, relative to the best member's.
         elite: How many of the best members compete with the children for survival.
     """
 

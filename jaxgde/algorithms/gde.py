@@ -18,19 +18,21 @@ from jaxgde_kernels.random import Random
 
 
 class GDE(Algorithm):
-    """Group-based DE (Han 2013, chapter 3).
+    """Group-based differential evolution (Han 2013, chapter 3).
 
-    The worse half of the population explores with rand/1 and the better half moves towards the
-    best member. Each half draws F and CR around its own centres, which follow its successes.
+    The worse half of the population explores with rand/1, and the better half moves towards the
+    best member. Each half draws F and CR at random around centres of its own, which move towards
+    the values that led to improvements.
 
     Attributes:
-        F: The first centre of F in the worse half.
-        F_superior: The first centre of F in the better half.
-        CR: The first centre of CR in both halves.
-        F_min: The smallest F. Near 0, the search collapses.
+        F: The starting centre of F in the worse half.
+        F_superior: The starting centre of F in the better half.
+        CR: The starting centre of CR in both halves.
+        F_min: The smallest F. If it is near 0, the population may collapse to a point too early.
         deviation: The standard deviation of F and CR around their centres.
         mutation: The better half's scheme: "target-to-best/1" or "best/1".
-        repair: "resample", "clip", "reflect" or "midpoint".
+        repair: How a coordinate outside the bounds is brought back: "resample", "clip", "reflect"
+            or "midpoint". See `operators.repair`.
     """
 
     F: float = 0.5

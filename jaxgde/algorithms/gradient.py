@@ -33,17 +33,29 @@ class _Member(NamedTuple):
 
 
 class Gradient(Algorithm):
-    """Descents inside the box, from `x0` or random starts, which begin again when they stall.
+    """Gradient descent with restarts, for comparing with evolution on the same budget.
 
-    Each member is a descent of its own, and there is one by default. Steps are cut off at the
-    bounds. Integers and choices keep their values until a restart.
+    It starts from `x0` or a random point, and its steps are cut off at the bounds. With a
+    `pop_size` above the default of 1, that many descents run side by side. Integers and choices
+    change only at a restart.
 
     Attributes:
-        optimizer: Any optax optimiser, or "adam" or "lbfgs".
-        learning_rate: That of "adam", in the variables' units.
-        gradient_cost: The evaluations that a value with its gradient counts as.
-        restarts: Whether a stalled descent begins again at a random point, or how many times.
-        patience: A descent has stalled when it has gained nothing in this many steps.
+        optimizer: "adam", "lbfgs", or an optax optimiser.
+        learning_rate: The step size of "adam", in the variables' units.
+        gradient_cost: How many evaluations of the budget a value with its gradient counts as.
+        restarts: Whether a stalled descent starts again at a random point, or how many times it
+            may.
+        patience: A descent has stalled when it has not improved in this many steps.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgde
+        >>> def bowl(x):
+        ...     return jnp.sum((x - 1) ** 2)
+        >>> adam = jaxgde.Gradient("adam", learning_rate=0.1)
+        >>> result = jaxgde.minimize(bowl, [(-5, 5)] * 3, adam, max_evals=1500)
+        >>> result.x.round(1).tolist()
+        [1.0, 1.0, 1.0]
     """
 
     optimizer: "str | GradientTransformation" = dataclasses.field(

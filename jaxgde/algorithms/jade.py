@@ -13,12 +13,12 @@ from jaxgde_kernels.random import Random
 
 
 class JADE(SHADE):
-    """JADE (Zhang and Sanderson 2009): one running centre each for F and CR, and an archive.
+    """JADE (Zhang and Sanderson 2009), which draws F and CR around running means of successes.
 
-    It has the fields of `SHADE`, with a fixed `p` and one slot.
+    It has the fields of `SHADE`. Every trial uses the same `p`, and `slots` is 1.
 
     Attributes:
-        c: How far a generation's successes move the centres.
+        c: The weight of the last generation's successful values in the running means.
     """
 
     p: float = 0.05

@@ -15,12 +15,14 @@ from jaxgde_kernels.random import Random
 
 
 class JDE(DE):
-    """jDE (Brest et al. 2006): each member carries its own F and CR, and keeps new ones that win.
+    """jDE (Brest et al. 2006), in which each member has an F and a CR of its own.
 
-    It has the fields of `DE`, whose F and CR are the first values.
+    A trial sometimes uses new random values, which are kept if the trial survives. It has the
+    fields of `DE`, where `F` and `CR` are the starting values.
 
     Attributes:
-        tau: The chance that a trial tries a new F, uniform in [0.1, 1]; and likewise a new CR.
+        tau: The chance that a trial uses a new F, from 0.1 to 1, and likewise that it uses a new
+            CR.
     """
 
     tau: float = 0.1

@@ -13,9 +13,10 @@ from jaxgde_kernels.random import Random
 
 
 class JSO(LSHADE):
-    """jSO (Brest, Maučec and Bošković 2017), by default with 25 ln(D) sqrt(D) members at first.
+    """jSO (Brest, Maučec and Bošković 2017): L-SHADE with limits on F and CR early in a run.
 
-    It has the fields of `LSHADE`. `p` is the first share, and halves over the budget.
+    With D variables it starts with 25 ln(D) sqrt(D) members by default. It has the fields of
+    `LSHADE`. `p` is the starting value, and falls to half by the end of the budget.
     """
 
     F: float = 0.3

@@ -39,11 +39,14 @@ class _Memory(NamedTuple):
 
 
 class LSRTDE(Algorithm):
-    """L-SRTDE (Stanovov and Semenkin 2024), by default with 20 members per variable at first.
+    """L-SRTDE (Stanovov and Semenkin 2024), a DE that adapts to the share of trials that succeed.
 
-    Trials start from a population of the newest successes and are drawn towards a population of
-    the best. The success rate sets F and the greed. The original updates both populations after
-    every trial; this variant does so once a generation, so that trials can be evaluated together.
+    It keeps two shrinking populations, by default of 20 members per variable at first. Trials
+    start from one, which holds the newest successes, and move towards the other, which holds the
+    best points. When more trials succeed, F is larger and they aim at fewer of the best points.
+
+    Both populations are updated once a generation, and not after every trial as in the paper, so
+    that trials can be evaluated together.
 
     Attributes:
         final_size: The populations' size when the budget ends.

@@ -16,11 +16,13 @@ from jaxgde_kernels.trial import take
 
 
 class MODE(DE):
-    """DE that turns from exploring to following the best, as f rises from 0 to `F` over the budget.
+    """A DE that explores at first, and follows the best member more as the budget is spent.
 
-    A mutant is a + (1 - f)(b - c) + f(best - a), for three random members. Another `mutation` is
-    that scheme with the scale f. The original's cluster-based mutation is not included, since the
-    thesis does not define it.
+    A mutant is a + (1 - f)(b - c) + f(best - a), where a, b and c are random members, and f rises
+    from 0 to `F` over the budget. That is `mutation="blend"`; any of `DE`'s schemes can be given
+    instead, and then has the scale f. The other fields are those of `DE`, but `dither` must be 0.
+
+    The original's cluster-based mutation is left out, since Han 2013 does not define it.
     """
 
     F: float = 1.0

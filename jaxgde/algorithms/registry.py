@@ -75,15 +75,36 @@ REGISTRY |= {
 
 
 def names(objectives: int = 1) -> list[str]:
-    """Return the names of the algorithms for so many objectives."""
+    """List the built-in algorithms.
+
+    Args:
+        objectives: The number of objectives that they must handle.
+
+    Returns:
+        The names, which `get` and `minimize` take.
+    """
     several = [name for name, each in REGISTRY.items() if isinstance(each, MultiObjective)]
     return ["auto", *several] if objectives > 1 else [n for n in REGISTRY if n not in several]
 
 
 def get(algorithm: str | Algorithm, /, **options: Any) -> Algorithm:
-    """Return an algorithm by name, with any of its fields changed.
+    """Get an algorithm by name, and change any of its settings.
 
-    `restarts=True` wraps it in `Restarts`; a number does so with that limit.
+    Args:
+        algorithm: One of `names()`, or an instance to copy the settings from.
+        **options: New values for its fields. `restarts=True` wraps the algorithm in `Restarts`, and
+            a number does so with that limit. For `Gradient`, it sets the field of that name.
+
+    Returns:
+        The algorithm, ready for `minimize`.
+
+    Examples:
+        >>> from jaxgde import algorithms
+        >>> de = algorithms.get("de/best/1/bin", CR=0.7)
+        >>> de.mutation, de.CR
+        ('best/1', 0.7)
+        >>> type(algorithms.get("jade", restarts=True)).__name__
+        'Restarts'
     """
     algorithm = instance(algorithm)
     restarts = not isinstance(algorithm, Gradient) and options.pop("restarts", False)

@@ -22,17 +22,29 @@ from jaxgde_kernels.random import Random
 
 
 class Restarts(Algorithm):
-    """Draws a new population whenever a run has stalled, and keeps the best point of all.
+    """Wraps an algorithm, and starts it again with a new population whenever it stalls.
 
-    `Restarts(GDE())` and `Restarts("gde")` wrap an algorithm. Each run of a batch restarts by
-    itself. An algorithm with a schedule runs it again over the budget that is left.
+    The best point over all restarts is kept, and each run restarts on its own. An algorithm that
+    paces itself by the budget, such as `LSHADE`, does so again over the budget that is left.
 
     Attributes:
-        algorithm: The algorithm to restart. Its own stopping rule, if met, also counts as a stall.
-        tol: A population has stalled when its values differ by this share of the best one. It is
-            at least four times the dtype's epsilon.
-        patience: Or when its best value has not improved by that share in this many generations.
+        algorithm: The algorithm to restart: a name or an instance. If it has a stopping rule of its
+            own, meeting that counts as a stall.
+        tol: A population has stalled when its values differ by no more than this share of the best
+            one. At least four times the dtype's epsilon is used.
+        patience: A population has also stalled when its best value has not improved by the share
+            `tol` in this many generations.
         limit: The most restarts. After the last, a stall ends the run.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgde
+        >>> def raised_bowl(x):
+        ...     return 1 + jnp.sum(x**2)
+        >>> algorithm = jaxgde.Restarts(jaxgde.DE(pop_size=30), tol=1e-4, limit=2)
+        >>> result = jaxgde.minimize(raised_bowl, [(-5, 5)] * 3, algorithm)
+        >>> int(result.paths["restarts"][-1]), round(float(result.fun), 2)
+        (2, 1.0)
     """
 
     algorithm: Any = dataclasses.field(default="gde", kw_only=False)

@@ -33,11 +33,11 @@ class SaDE(Algorithm):
     """Self-adaptive DE (Qin, Huang and Suganthan 2009).
 
     Each trial uses rand/1/bin, target-to-best/2/bin, rand/2/bin or target-to-rand/1, with chances
-    that follow their recent success rates. Each strategy's CR follows the median of its recent
-    successes, read from a histogram of 32 bins. F is Gaussian around 0.5.
+    that follow their recent success rates. Each strategy draws CR around the median of its recent
+    successful values, which is estimated from a histogram of 32 bins. F is drawn around 0.5.
 
     Attributes:
-        period: The generations that are remembered, and that pass before adaptation starts.
+        period: How many generations of successes are remembered. Adaptation starts after that many.
     """
 
     period: int = static(default=50)

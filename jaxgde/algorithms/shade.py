@@ -37,18 +37,21 @@ def _with_new_axes(state: State) -> State:
 class SHADE(Algorithm):
     """Success-history adaptive DE (Tanabe and Fukunaga 2013).
 
-    Mutation is current-to-pbest/1 with an archive. F and CR are drawn around the means of recent
-    generations' successes.
+    Each mutant moves from its parent towards one of the best members (current-to-pbest/1). F and
+    CR are drawn around the values that led to improvements in recent generations.
 
     Attributes:
-        F: The first centre of F.
-        CR: The first centre of CR.
-        p: The share of the best members that attract others. Here each trial draws its own share,
-            up to this one.
-        slots: The length of the history.
-        archive: The archive's size, in populations; 0 for none.
-        eigenbasis: Whether half the trials cross along the population's principal axes.
-        repair: "midpoint", "resample", "clip" or "reflect".
+        F: The value around which F is drawn at first.
+        CR: The value around which CR is drawn at first.
+        p: The share of the members, from the best down, that mutants move towards. In SHADE itself,
+            each trial draws its own share, up to this one.
+        slots: How many generations' successful F and CR are remembered.
+        archive: How many replaced parents are kept for use in differences, as a multiple of the
+            population's size; 0 for none.
+        eigenbasis: Whether half of the trials cross along the population's principal axes, which
+            helps when variables are correlated.
+        repair: How a coordinate outside the bounds is brought back: "midpoint", "resample", "clip"
+            or "reflect". See `operators.repair`.
     """
 
     F: float = 0.5
@@ -134,9 +137,10 @@ class SHADE(Algorithm):
 
 
 class LSHADE(SHADE):
-    """L-SHADE (Tanabe and Fukunaga 2014): SHADE whose 18 members per variable shrink linearly.
+    """L-SHADE (Tanabe and Fukunaga 2014): SHADE with a population that shrinks linearly.
 
-    It has the fields of `SHADE`, with a fixed `p`.
+    It starts with 18 members per variable by default. It has the fields of `SHADE`, and every
+    trial uses the same `p`.
 
     Attributes:
         final_size: The population's size when the budget ends.

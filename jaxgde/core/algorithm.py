@@ -25,15 +25,30 @@ R = TypeVar("R")
 
 
 class Algorithm(Node, ReleasedMethods):
-    """A frozen pytree with three pure functions: `init`, `ask` and `tell`.
+    """The base of all algorithms. An instance holds settings only, and is a frozen pytree.
 
-    Numbers such as F are traced, so changing or sweeping them compiles nothing new. Sizes and
-    operator choices are static. A subclass supplies `propose` and `update`, and `prepare` if it
-    has a memory.
+    Pass one to `minimize`, or drive it yourself with the pure functions `init`, `ask` and `tell`.
+    Changing a number such as F compiles nothing new, but changing a size or an operator does.
+
+    To write an algorithm, subclass this and define `propose` and `update`. Define `prepare` too if
+    it remembers more than its population.
 
     Attributes:
-        pop_size: The number of members. None leaves it to the algorithm.
-        random: "hash" for the fast counter-based bits, "jax" for plain `jax.random`.
+        pop_size: The number of members in the population. None leaves it to the algorithm.
+        random: The source of random numbers: "hash", which is faster, or "jax" for `jax.random`.
+
+    Examples:
+        Drive a search yourself, and evaluate its points in any way you like:
+
+        >>> import numpy as np
+        >>> import jaxgde
+        >>> algorithm = jaxgde.DE(pop_size=30)
+        >>> state = algorithm.init(0, [(-5, 5)] * 3)
+        >>> for _ in range(100):
+        ...     points = np.asarray(algorithm.ask(state))
+        ...     state = algorithm.tell(state, np.sum((points - 1) ** 2, axis=1))
+        >>> np.round(state.best_x, 1).tolist()
+        [1.0, 1.0, 1.0]
     """
 
     pop_size: int | None = static(default=None)
@@ -85,11 +100,27 @@ class Algorithm(Node, ReleasedMethods):
         objectives: int | Sequence[str] | None = None,
         front_size: int | None = None,
     ) -> State:
-        """Return the state of a new run, the one that `minimize` makes first from this seed.
+        """Start a run that you drive with `ask` and `tell`.
 
-        The arguments are those of `minimize`. The budget stops nothing here; it sets the pace of
-        algorithms that follow a schedule. With `objectives`, `tell` takes a row of values for each
-        point, and `state.front()` gives the `Front`.
+        It starts as the first run of `minimize` does with the same seed.
+
+        Args:
+            seed: An int or a JAX key.
+            bounds: The bounds, in any form that `minimize` takes. They may be left out if `x0` is
+                given.
+            generations: How many generations you plan to run. It does not stop the run, but sets
+                the pace of algorithms that change with the budget, such as `LSHADE`.
+            max_evals: How many evaluations you plan to make, for the same purpose.
+            x0: A starting point, or several stacked.
+            scale: The first population's spread around `x0`, as in `minimize`.
+            init: How to draw the first population: "uniform", "sobol" or "lhs".
+            dtype: "float32" or "float64". None follows JAX's mode.
+            objectives: For a Pareto front, the number of objectives or their names. `tell` then
+                takes a row of values for each point, and `state.front()` gives the `Front`.
+            front_size: The most points of the front. None is 100.
+
+        Returns:
+            The state to pass to `ask`. Nothing has been evaluated yet.
         """
         return _ask_tell().init(
             self,
@@ -106,57 +137,125 @@ class Algorithm(Node, ReleasedMethods):
         )
 
     def ask(self, state: State, *, options: bool | None = None) -> PyTree:
-        """Return the points to evaluate next, one per row. The first are the first population.
-
-        If the population shrinks, so does the number of rows. Under `jit` it cannot: there, only
-        the first `state.size` rows count.
+        """Get the points to evaluate next. In a new run, these are the first population.
 
         Args:
-            state: From `init` or `tell`.
-            options: For a `Choice` whose options are not all numbers. True gives the options
-                themselves, as plain Python needs them, and False their indices, as JAX does. None
-                gives the indices, with a warning outside `jit`.
+            state: The state from `init` or `tell`.
+            options: What to give for a `Choice` whose options are not all numbers. True gives the
+                options themselves, for plain Python code. False gives their indices, for JAX code.
+                None gives the indices too, with a warning outside `jit`.
+
+        Returns:
+            The points, in the structure of the bounds and stacked along a first axis. If the
+                population shrinks, there are fewer and fewer. Under `jit` their number is fixed,
+                and only the first `state.size` count.
         """
         return _ask_tell().ask(state, options)
 
     def tell(self, state: State, fitness: ArrayLike) -> State:
-        """Return the next state, given the values of the points from `ask(state)`."""
+        """Report the values of the points from `ask(state)`, and advance the run by one step.
+
+        Args:
+            state: The state that was passed to `ask`.
+            fitness: A value for each point, in the same order, or a row of values if there are
+                several objectives. Lower is better, and values that are not finite rank worst.
+
+        Returns:
+            The next state. Its `best_x` and `best_fitness` are the best point and value so far.
+        """
         return _ask_tell().tell(self, state, fitness)
 
     def prepare(self, state: State) -> State:
-        """Fill in `state.memory` and `state.members` for a new population."""
+        """Set up what the algorithm remembers. It is called at the start and at every restart.
+
+        Args:
+            state: A state whose population has been drawn but not evaluated.
+
+        Returns:
+            The state with `memory` and `members` filled in. By default it is unchanged.
+        """
         return state
 
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
-        """Return trials inside the bounds for `state.parents`, and any notes for `update`."""
+        """Make the trials: the points that are evaluated next.
+
+        Args:
+            state: The current state.
+            rng: The random numbers for this step.
+
+        Returns:
+            trials: A row for each row of `state.parents`, inside the bounds.
+            notes: Any pytree that `update` needs, such as each trial's F, or None.
+        """
         raise NotImplementedError
 
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
-        """Return the state after selection and adaptation.
+        """Choose the next population, and adapt what the algorithm remembers.
 
-        While `state.starting`, the trials are the members themselves and the old fitness is
+        While `state.starting` is true, the trials are the members themselves and `state.fitness` is
         infinite. The best point must stay in the population.
+
+        Args:
+            state: The state that `propose` was given.
+            trials: The points that were evaluated, one per row.
+            fitness: Their scores. Lower is better, and a failed evaluation is infinite.
+            notes: What `propose` returned beside the trials.
+
+        Returns:
+            The state with its new `population`, `fitness` and any `memory`.
         """
         raise NotImplementedError
 
     def default_size(self, dim: int) -> int:
-        """Return the population size to use when `pop_size` is None."""
+        """Choose the population size for when `pop_size` is None.
+
+        Args:
+            dim: The number of variables.
+
+        Returns:
+            The number of members; 100 unless an algorithm says otherwise.
+        """
         return 100
 
     def min_size(self, dim: int) -> int:
-        """Return the smallest population that the operators can work with."""
+        """Give the smallest population that the algorithm can work with.
+
+        Args:
+            dim: The number of variables.
+
+        Returns:
+            The number of members. A smaller `pop_size` is refused.
+        """
         return 4
 
     def paths(self, state: State) -> dict[str, Array]:
-        """Return adapted scalars, such as F and CR, to record beside the history."""
+        """Report the parameters that the algorithm adapts, to be recorded in `Result.paths`.
+
+        Args:
+            state: The current state.
+
+        Returns:
+            A scalar for each name, such as "F" and "CR". By default there are none.
+        """
         return {}
 
     def converged(self, state: State) -> Array | bool:
-        """Tell whether the algorithm's own stopping rule, if it has one, is met."""
+        """Apply the algorithm's own stopping rule.
+
+        Args:
+            state: The current state.
+
+        Returns:
+            Whether the run should stop. By default it never should.
+        """
         return False
 
     def loop_schedule(self) -> Schedule:
-        """Say whether the population shrinks or restarts, or a step makes a single trial."""
+        """Say whether the population shrinks or restarts, or a step makes only one trial.
+
+        Returns:
+            The `Schedule`. By default the size is fixed, and a step makes a trial for each member.
+        """
         return Schedule()
 
     @property

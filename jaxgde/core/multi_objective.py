@@ -10,19 +10,40 @@ from jaxgde_kernels.trial import take
 
 
 class MultiObjective(Algorithm):
-    """An algorithm whose members and trials compete together for a place in the population.
+    """The base of algorithms for several objectives.
 
-    A subclass supplies `propose` and `survivors`. `state.members` holds a row of values for each
-    member, all to be minimised, and `state.fitness` its violation of the constraints. A point with
-    a value that is not finite has an infinite violation, and values of 0.
+    Members and trials compete together for a place in the next population. A subclass defines
+    `propose` and `survivors`.
+
+    `state.members` holds each member's row of values, all to be minimised, and `state.fitness` its
+    violation of the constraints. A point with a value that is not finite has an infinite
+    violation, and values of 0.
     """
 
     def survivors(self, state: State, values: Array, violations: Array) -> Array:
-        """Return the rows that make the next population. Members come first, and then the trials."""
+        """Choose the next population from the members and the trials.
+
+        Args:
+            state: The current state.
+            values: The objectives' values: a row for each member, and then one for each trial.
+            violations: How far each of those points violates the constraints; 0 if it does not.
+
+        Returns:
+            The indices of the rows that survive, as many as there are members.
+        """
         raise NotImplementedError
 
     def adapt(self, state: State, rows: Array, notes: PyTree) -> State:
-        """Change `state.memory` in the next state, given the surviving rows and `propose`'s notes."""
+        """Update what the algorithm remembers, once the survivors are chosen.
+
+        Args:
+            state: The next state, whose population is already the survivors.
+            rows: The indices of the survivors. Those from the population's size on were trials.
+            notes: What `propose` returned beside the trials.
+
+        Returns:
+            The state with its new `memory`. By default it is unchanged.
+        """
         return state
 
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:

@@ -16,14 +16,28 @@ _VECTOR = 16  # a stage's rows fill whole vectors
 
 
 class Refresh(NamedTuple):
-    """Costly work, such as a decomposition, that follows a population's first step and every
-    `period(state)` steps from then on. It stays out of the innermost loop."""
+    """Costly work that an algorithm does only every few steps, such as an eigendecomposition.
+
+    It is done after a population's first step, and periodically from then on.
+
+    Attributes:
+        period: A function of the state that gives the number of steps between two refreshes.
+        apply: A function that takes the state and returns it refreshed.
+    """
 
     period: Callable[[State], int | Array]
     apply: Callable[[State], State]
 
     def within(self, field: str) -> "Refresh":
-        """Return this refresh for an algorithm whose memory, a named tuple, holds it in a field."""
+        """Adapt this refresh for an algorithm that wraps the one it belongs to.
+
+        Args:
+            field: The field of the wrapper's memory, a named tuple, that holds the inner
+                algorithm's memory.
+
+        Returns:
+            A refresh that works on that field.
+        """
 
         def apply(state: State) -> State:
             new = self.apply(state.within(field))
@@ -54,15 +68,19 @@ class Stage(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """What `Algorithm.loop_schedule` returns. The default is one trial per member in every step.
+    """How an algorithm's steps are arranged. `Algorithm.loop_schedule` returns one.
+
+    By default the population has a fixed size, and every step makes one trial for each member.
 
     Attributes:
         one_by_one: Whether a step makes a single trial.
         shrinks: Whether `update` lowers `state.live`, the number of members in use.
-        restart_due: Tells from a state whether the run should go on with a new population.
+        restart_due: A function of the state that tells whether to go on with a new population.
         refresh: Costly work to do every few steps.
-        phase: Gives the number of a state's phase, if phases step in different ways.
-        stages: Lists the loops to compile, if the usual ones do not suit.
+        phase: For an algorithm that goes through phases with different code, a function of the
+            state that gives the number of its phase.
+        stages: A function that lists the loops to compile, each for one phase and population size.
+            None gives one loop, and smaller ones too if the population shrinks.
         gradient_cost: If above 0, `update` gets the trials' gradients as its notes, and a trial
             counts as this many evaluations.
     """

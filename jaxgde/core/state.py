@@ -33,28 +33,34 @@ class Budget(Node):
 
 
 class State(Node):
-    """The state of one run.
+    """The state of one run: its population, its best point and its counters. It is a pytree.
 
     Attributes:
         population: One member per row. Columns past `space.dim` are padding.
-        fitness: Each member's score; infinite before it is evaluated, or where it is not finite.
-        leader: The row of the best member.
-        best_row: The best point seen so far, over all restarts, as a row. See `best_x`.
-        best_fitness: Its score.
-        memory: Whatever else the algorithm carries.
-        members: Like `memory`, for arrays with one row per member that shrink with the population.
-        live: The number of rows in use, if the population shrinks. See `size`.
-        counted: The evaluations so far, if the population shrinks. See `nfev`.
-        step: The steps so far.
-        born: The step at which this population was drawn.
-        epoch: The shares of the budget at which this population's schedule starts and ends.
+        fitness: Each member's score; lower is better. It is infinite if the member has not been
+            evaluated, or its value is not finite.
+        leader: The index of the best member.
+        best_row: The best point so far, over all restarts, in the form of a row of `population`.
+            `best_x` gives it in the structure of the bounds.
+        best_fitness: That point's score.
+        memory: Any pytree that the algorithm keeps between steps.
+        members: Like `memory`, for arrays with one row per member. They are cut when the population
+            shrinks.
+        live: The number of rows in use, or None if the population never shrinks. `size` works in
+            both cases.
+        counted: The evaluations so far, or None if the population never shrinks. `nfev` works in
+            both cases.
+        step: The number of steps so far.
+        born: The step at which this population was drawn: 0, or that of the last restart.
+        epoch: The shares of the budget between which `progress` goes from 0 to 1.
         key: The run's random key.
-        step_key: This step's key. See `random`.
-        space: The box.
-        budget: The most generations and evaluations.
-        one_by_one: As in the algorithm's `Schedule`.
-        gradient_cost: As in the algorithm's `Schedule`.
-        source: The algorithm's `random`.
+        step_key: The key from which this step's random numbers come.
+        space: The search space, with its bounds `lower` and `upper` and its number of variables
+            `dim`.
+        budget: The most `generations` and `evaluations` that the run may use.
+        one_by_one: Whether a step makes a single trial, as in the algorithm's `Schedule`.
+        gradient_cost: The evaluations that a gradient counts as, as in the algorithm's `Schedule`.
+        source: The source of random numbers, as in the algorithm's `random`.
     """
 
     population: Array
@@ -79,7 +85,7 @@ class State(Node):
 
     @property
     def best_x(self) -> PyTree:
-        """The best point seen so far, in the shape of the bounds."""
+        """The best point so far, in the structure of the bounds."""
         return self.space.layout.concrete(self.space.points(self.best_row[None])[0])
 
     @property
@@ -104,7 +110,7 @@ class State(Node):
 
     @property
     def nfev(self) -> Array:
-        """The evaluations told so far."""
+        """The number of evaluations so far."""
         if self.counted is not None:
             return self.counted
         return self.step.astype(self.budget.evaluations.dtype) * self.step_cost
@@ -135,7 +141,7 @@ class State(Node):
 
     @property
     def progress(self) -> Array:
-        """How far this population is through its schedule, from 0 to 1."""
+        """How much of its budget this population has used, from 0 to 1. A restart resets it."""
         start, end = self.epoch
         return jnp.clip((self.spent - start) / jnp.maximum(end - start, 1e-9), 0, 1)
 

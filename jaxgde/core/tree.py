@@ -17,7 +17,16 @@ T = TypeVar("T")
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field that shapes the compiled program. Its value must be hashable."""
+    """Declare a field of an algorithm that is fixed at compile time, such as a size or a name.
+
+    Its value must be hashable, and each new value compiles a new program. Other fields are traced.
+
+    Args:
+        default: The field's default value. Without one, the field must be given.
+
+    Returns:
+        A dataclass field, to be used as in `mutation: str = static(default="rand/1")`.
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -55,7 +64,14 @@ class Node:
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def replace(self, **changes: object) -> Self:
-        """Return a copy with some fields changed."""
+        """Make a copy with some fields changed.
+
+        Args:
+            **changes: The new values, by the names of their fields.
+
+        Returns:
+            The copy. The original is unchanged.
+        """
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 

@@ -26,19 +26,28 @@ from jaxgde.runtime.workers.tasks import Failure
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HostObjective:
-    """Wraps a NumPy, SciPy or external function, to be called from Python between steps.
+    """Wraps a function that JAX cannot trace, such as NumPy code or an external program.
 
-    It can stand for the objective or for a constraint function. All runs step together, so one
-    call of a vectorised function, or one round of the workers, gets the points of them all.
+    Use it as the objective or as a constraint function. It is called from Python between the
+    algorithm's steps. All runs step together, so a vectorised function gets the points of every
+    run in one call, and workers share them all.
 
     Attributes:
-        fn: `fn(x, *args)`, called with NumPy arrays.
+        fn: The function, called as `fn(x, *args)` with NumPy values.
         vectorized: Whether `fn` takes one point per row and returns one result per row.
-        workers: How many processes share a generation; -1 for every core. Or a
+        workers: How many processes share the evaluations; -1 for one per core. It may also be a
             `concurrent.futures.Executor`, a Dask client, or a function like `map`.
-        on_error: "raise", or "worst" to rank a point last if `fn` fails on it.
-        timeout: The seconds after which a call is killed, and fails. It then runs in a worker
-            process, even with one worker.
+        on_error: What to do if `fn` fails on a point: "raise" the error, or rank the point "worst".
+        timeout: The seconds after which a call is killed and counts as failed. With a timeout, `fn`
+            runs in another process even if there is only one worker.
+
+    Examples:
+        >>> import math
+        >>> import jaxgde
+        >>> distance = jaxgde.HostObjective(lambda x: math.dist(x, [1, 2, 3]))
+        >>> result = jaxgde.minimize(distance, [(-5, 5)] * 3, generations=100)
+        >>> result.x.round(1).tolist()
+        [1.0, 2.0, 3.0]
     """
 
     fn: Callable[..., Any]
@@ -63,7 +72,15 @@ class HostObjective:
                 )
 
     def __call__(self, x: PyTree, *args: object) -> Any:
-        """Return the result at one point."""
+        """Evaluate the function at one point, even if it is vectorised.
+
+        Args:
+            x: The point.
+            *args: Further arguments of `fn`.
+
+        Returns:
+            The function's result there.
+        """
         layout = Layout.of(x)
         if layout.others or isinstance(x, dict):  # values, which flattening would make floats
             if not self.vectorized:
@@ -86,9 +103,20 @@ class HostObjective:
         has_aux: bool = False,
         desk: Desk | None = None,
     ) -> np.ndarray:
-        """Return one result for each row of flat points; NaN for a failure under `on_error="worst"`.
+        """Evaluate the function at many points. A search calls this at each step.
 
-        An exception carries the results so far, and which rows have one.
+        An exception that it raises carries the results so far, and which rows have one.
+
+        Args:
+            points: Flattened points, one per row.
+            layout: The map from a row to the structure that `fn` takes, such as `Box.layout`.
+            args: Further arguments of `fn`.
+            keys: For a noisy function, a random key for each point.
+            has_aux: Whether `fn` returns `(value, aux)`. Only the value is kept.
+            desk: The workers and records of the search that is under way, if there is one.
+
+        Returns:
+            A result for each row. With `on_error="worst"`, it is NaN where `fn` failed.
         """
         with contextlib.nullcontext(desk) if desk else spare_desk(self) as desk:
             journal, done = desk.session.journal, np.zeros(len(points), bool)
@@ -124,7 +152,18 @@ class HostObjective:
         keys: np.ndarray | None,
         desk: Desk | None = None,
     ) -> PyTree:
-        """Return the second results at some points, stacked."""
+        """Evaluate a function that returns `(value, aux)` at many points, and keep the `aux`.
+
+        Args:
+            points: Flattened points, one per row.
+            layout: The map from a row to the structure that `fn` takes, such as `Box.layout`.
+            args: Further arguments of `fn`.
+            keys: For a noisy function, a random key for each point; otherwise None.
+            desk: The workers and records of the search that is under way, if there is one.
+
+        Returns:
+            The points' `aux`, stacked along a first axis.
+        """
         found: list[PyTree] = [None] * len(points)
         with contextlib.nullcontext(desk) if desk else spare_desk(self) as desk:
             calls = Calls(self, desk, points, keys, layout, args)

@@ -22,7 +22,11 @@ _MOVES, _LONGEST_MOVE = 13, 1e-3
 
 
 class MismatchWarning(RuntimeWarning):
-    """A search saw another value at its best point than the objective gives when it is called."""
+    """Warns that calling the objective at a run's best point gives another value than the run saw.
+
+    The usual cause is an objective that depends on something besides its arguments and data. The
+    run gets `Status.MISMATCH`.
+    """
 
 
 class Verifier:

@@ -12,11 +12,19 @@ REPAIRS = ("resample", "clip", "reflect", "midpoint")
 
 
 def repair(kind: str, state: State, rng: Random, trials: Array) -> Array:
-    """Bring trials inside the box.
+    """Bring the coordinates of trials that lie outside the bounds back inside.
 
-    A coordinate outside is drawn again uniformly ("resample"), set to the bound ("clip"),
-    mirrored at it ("reflect"), or put halfway between it and the parent ("midpoint"). Without a
-    box, it is drawn again between the bound and the parent.
+    Args:
+        kind: "resample" draws the coordinate again, uniformly between its bounds; if the search has
+            infinite bounds, between the crossed bound and the parent. "clip" sets it to the bound,
+            "reflect" mirrors it at the bound, and "midpoint" puts it halfway between the bound and
+            the parent.
+        state: The current state.
+        rng: The random numbers for this step.
+        trials: A row for each parent.
+
+    Returns:
+        The trials, all inside the bounds.
     """
     checks.one_of("repair", kind, REPAIRS)
     lower, upper = state.space.floor[None], state.space.ceiling[None]

@@ -14,14 +14,29 @@ _GRID_POINTS = 200
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """Gaussian sets exp(-(x - centre)² / (2 deviation²)) over a range."""
+    """An input or output of a `Mamdani` controller, with Gaussian fuzzy sets.
+
+    The membership of x in a set is exp(-(x - centre)² / (2 deviation²)).
+
+    Attributes:
+        centres: The centre of each set.
+        deviation: The standard deviation of every set.
+        limits: The variable's least and greatest value. An output's centroid is taken between them.
+    """
 
     centres: tuple[float, ...]
     deviation: float
     limits: tuple[float, float]
 
     def degrees(self, x: Array) -> list[Array]:
-        """Return the membership of x in each set."""
+        """Compute how much a value belongs to each set.
+
+        Args:
+            x: The value, or an array of values.
+
+        Returns:
+            For each set, the membership from 0 to 1, shaped like `x`.
+        """
         return [
             jnp.exp(-0.5 * jnp.square((x - centre) / self.deviation)) for centre in self.centres
         ]
@@ -29,12 +44,16 @@ class Variable:
 
 @dataclasses.dataclass(frozen=True)
 class Mamdani:
-    """Min-max inference, defuzzified by the centroid of the clipped output sets.
+    """A Mamdani fuzzy controller, such as those with which `FADE` sets F and CR.
+
+    A rule is as strong as the least of its inputs' memberships, and cuts its output set off at
+    that height. The output is the centroid of the union of the cut sets.
 
     Attributes:
         inputs: The input variables.
         output: The output variable.
-        rules: For each rule, the number of a set for every input, and then for the output.
+        rules: For each rule, the index of a set of every input, and then that of a set of the
+            output.
     """
 
     inputs: tuple[Variable, ...]
@@ -42,7 +61,14 @@ class Mamdani:
     rules: tuple[tuple[int, ...], ...]
 
     def __call__(self, *values: Array) -> Array:
-        """Return the crisp output for one value per input."""
+        """Apply the rules.
+
+        Args:
+            *values: One number for each input.
+
+        Returns:
+            The output, a single number.
+        """
         degrees = [each.degrees(value) for each, value in zip(self.inputs, values, strict=True)]
         levels = [jnp.zeros_like(degrees[0][0])] * len(self.output.centres)
         for *premise, conclusion in self.rules:

@@ -26,17 +26,47 @@ def donor_count(scheme: str) -> int:
 
 
 def donors(state: State, rng: Random, count: int) -> list[Array]:
-    """Draw `count` members for each parent, distinct from it and from each other."""
+    """Draw random members for each parent, all different from it and from each other.
+
+    Args:
+        state: The current state.
+        rng: The random numbers for this step.
+        count: How many members to draw for each parent.
+
+    Returns:
+        `count` arrays, each with one index into `state.population` for each parent.
+    """
     return distinct(rng, [state.rows], [state.size] * count)
 
 
 def move(start: Array, scale: Array | float, plus: Array, minus: Array) -> Array:
-    """Return `start + scale * (plus - minus)`, with one scale or one per row."""
+    """Add a scaled difference to some points.
+
+    Args:
+        start: The points, one per row.
+        scale: The scale F: one number, or one for each row.
+        plus: The points that the differences lead to.
+        minus: The points that the differences lead from.
+
+    Returns:
+        `start + scale * (plus - minus)`.
+    """
     return start + column(scale) * (plus - minus)
 
 
 def mutate(scheme: str, state: State, rng: Random, scale: Array | float) -> Array:
-    """Return a mutant for each parent by one of the classic schemes, such as "rand/1"."""
+    """Make mutants by one of the classic schemes of differential evolution.
+
+    Args:
+        scheme: "rand/1", "best/1", "target-to-best/1", "rand-to-best/1", "rand/2" or "best/2". The
+            words say where a mutant starts, and the number how many differences are added.
+        state: The current state.
+        rng: The random numbers for this step.
+        scale: The scale F of a difference: one number, or one for each parent.
+
+    Returns:
+        A mutant for each parent. It may lie outside the bounds.
+    """
     checks.one_of("mutation", scheme, SCHEMES)
     base, pulled, differences = SCHEMES[scheme]
     chosen = [take(state.population, rows) for rows in donors(state, rng, donor_count(scheme))]

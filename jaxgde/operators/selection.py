@@ -7,7 +7,16 @@ from jaxgde.core.state import State
 
 
 def gains(state: State, fitness: Array) -> Array:
-    """Return how much each trial improves on its parent; 0 if it does not, or one is not finite."""
+    """Measure how much each trial improves on its parent.
+
+    Args:
+        state: The state before selection.
+        fitness: The trials' scores.
+
+    Returns:
+        The parent's score minus the trial's. It is 0 if the trial is no better, or the parent's
+            score is infinite.
+    """
     old = state.at_rows(state.fitness)
     return jnp.where((fitness < old) & (old < jnp.inf), old - fitness, 0).clip(
         max=jnp.finfo(old.dtype).max
@@ -21,7 +30,16 @@ def survives(state: State, fitness: Array) -> Array:
 
 
 def select(state: State, trials: Array, fitness: Array) -> State:
-    """Let each trial replace its parent unless it is worse."""
+    """Let each trial replace its parent, unless it is worse.
+
+    Args:
+        state: The current state.
+        trials: A row for each parent.
+        fitness: The trials' scores.
+
+    Returns:
+        The state with its new `population` and `fitness`.
+    """
     if state.one_by_one:
         return challenge(state, state.rows[0], trials[0], fitness[0])
     wins = fitness <= state.fitness

@@ -19,17 +19,19 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Benchmark:
-    """A problem's place in a suite, and the suite's protocol, which a study follows by default.
+    """A problem's place in a benchmark suite, and the suite's rules for running it.
+
+    A study follows these rules unless it is given other settings.
 
     Attributes:
         suite: The suite's name.
-        number: The function's number in it.
-        instance: The instance's number.
+        number: The function's number in the suite.
+        instance: The number of this variant of the function, in suites that have several.
         floor: Errors at or below this count as zero.
-        stops: Whether a run stops there.
-        max_evals: The budget.
+        stops: Whether a run stops when its error reaches `floor`.
+        max_evals: The most evaluations of a run.
         runs: The number of runs.
-        marks: The evaluations at which errors are recorded.
+        marks: The numbers of evaluations after which the error is recorded.
     """
 
     suite: str
@@ -48,22 +50,34 @@ class Problem:
 
     Attributes:
         name: The label in tables and figures.
-        fun: `fun(x, *args)`, the value at one point, without noise.
-        bounds: Bounds in any form that `minimize` takes; stored as a `Box`.
-        optimum: The lowest value of `fun`, if known.
-        x_opt: A point that reaches it, if known.
+        fun: The objective, `fun(x, *args)`, without the noise that `noise` adds.
+        bounds: Bounds in any form that `minimize` takes. They are stored as a `Box`.
+        optimum: The lowest value of `fun`, if it is known. A study measures errors from it.
+        x_opt: A point at which `fun` has that value, if one is known.
         args: Further arguments of `fun`.
         constraints: Constraints in any form that `minimize` takes.
-        noise: How many uniform numbers from [0, 1) are added to each evaluation. They come from
-            the run's key.
-        benchmark: Its place in a suite, with the suite's protocol.
-        noisy: Whether it is `fun(x, key, *args)`, as in `minimize`.
+        noise: How many uniform random numbers from [0, 1) are added to each evaluation in a search.
+        benchmark: The problem's place in a suite, with the suite's rules.
+        noisy: Whether `fun` draws random numbers of its own, and is called as `fun(x, key, *args)`.
         has_aux: Whether `fun` returns `(value, aux)`. A study keeps only the value.
-        x0: Where searches start. It is needed if any bound is open, or there are none.
-        scale: The first spread around it.
+        x0: Where searches start. It is needed if a bound is infinite, or there are no bounds.
+        scale: The first population's spread around `x0`, as in `minimize`.
         objectives: If `fun` returns several values, their number or names.
-        maximize: Which of them to maximise.
-        front: Returns rows of values on the Pareto front, if that is known.
+        maximize: With several objectives, which to maximise: one flag for all, or one for each.
+        front: A function that returns points of the true Pareto front, if that is known, as a row
+            of values for each.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgde
+        >>> def bowl(x):
+        ...     return jnp.sum((x - 1) ** 2)
+        >>> problem = jaxgde.Problem("bowl", bowl, [(-5, 5)] * 3, optimum=0)
+        >>> problem.dim, float(problem([1, 1, 3]))
+        (3, 4.0)
+        >>> result = jaxgde.minimize(problem, runs=4, generations=50)
+        >>> result.best().x.round(1).tolist()
+        [1.0, 1.0, 1.0]
     """
 
     name: str
@@ -96,7 +110,16 @@ class Problem:
         return self.bounds.layout.dim
 
     def __call__(self, x: PyTree, key: Seed | None = None) -> Array:
-        """Return the value at one point; with a seed or key, noise included."""
+        """Evaluate the objective at one point.
+
+        Args:
+            x: The point.
+            key: A seed or JAX key for the noise. A `noisy` problem needs one. Without one, `noise`
+                is not added.
+
+        Returns:
+            The value, or one for each objective.
+        """
         if isinstance(x, list | tuple) or hasattr(x, "shape"):
             x = jnp.asarray(x) * 1.0
         if self.noisy and key is None:

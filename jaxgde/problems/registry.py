@@ -36,10 +36,14 @@ _ALIASES = {f"f{number}": name for number, name in enumerate(THESIS, 1)}
 
 
 def names(suite: str | None = None) -> list[str]:
-    """Return the names of all problems, or of one suite.
+    """List the built-in problems.
 
-    The suites are "thesis", "bbob", "cec2017", "cec2022", "constrained", "nist" and "design";
-    and with several objectives, "zdt", "dtlz" and "wfg".
+    Args:
+        suite: "thesis", "bbob", "cec2017", "cec2022", "constrained", "nist" or "design"; or, for
+            several objectives, "zdt", "dtlz" or "wfg". None lists all problems.
+
+    Returns:
+        The names, which `get` takes.
     """
     if suite is None:
         return list(_BUILDERS)
@@ -48,15 +52,28 @@ def names(suite: str | None = None) -> list[str]:
 
 
 def get(name: str, dim: int | None = None, **options: Any) -> Problem:
-    """Return a problem by name. The thesis's functions also answer to "f1" to "f13".
+    """Build one of the built-in problems.
 
     Args:
-        name: One of `names()`.
-        dim: The dimension, where it is free: 30 by default, and 10 for BBOB and CEC.
-        **options: For the classic functions, `shift` and `rotate`: seeds that move the optimum to
-            a random point and turn the function about it. For BBOB, COCO's `instance`. For
-            NIST, `start`, 1 or 2, for no bounds and that starting point. For DTLZ and WFG,
-            `objectives`, which is 3 by default.
+        name: One of `names()`. The 13 functions of the "thesis" suite are also called "f1" to
+            "f13".
+        dim: The number of variables, if the problem lets you choose. By default it is 30 for the
+            classic functions, and 10 for BBOB and CEC.
+        **options: For the classic functions, `shift` and `rotate`: seeds that move the optimum to a
+            random point and rotate the function about it. For BBOB, `instance`: the number of one
+            of COCO's instances. For NIST, `start`: 1 or 2, to search without bounds from that one
+            of NIST's starting points. For DTLZ and WFG, `objectives`: their number, by default 3.
+
+    Returns:
+        The problem, which can be called, or passed to `minimize` or a `Study`.
+
+    Examples:
+        >>> from jaxgde import problems
+        >>> sphere = problems.get("sphere", dim=3)
+        >>> sphere
+        Problem('sphere', dim=3)
+        >>> float(sphere([1, 2, 3]))
+        14.0
     """
     name = _ALIASES.get(name, name) if isinstance(name, str) else name
     checks.one_of("problem", name, _BUILDERS)

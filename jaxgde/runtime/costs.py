@@ -28,7 +28,17 @@ _forced: contextvars.ContextVar[bool | None] = contextvars.ContextVar("apart", d
 
 @contextlib.contextmanager
 def objective_apart(apart: bool) -> Iterator[None]:
-    """Compile every objective as a program of its own, or none, whatever the estimates say."""
+    """Decide, within a `with` block, whether objectives are compiled apart from the algorithm.
+
+    Otherwise jaxgde decides for each search, from an estimate of which is faster.
+
+    Args:
+        apart: True compiles each objective as a program of its own, which saves compiling time if
+            it is large. False compiles it into the algorithm's loop, which makes each step faster.
+
+    Yields:
+        Nothing. The choice holds until the block ends.
+    """
     token = _forced.set(apart)
     try:
         yield

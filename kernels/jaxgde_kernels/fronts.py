@@ -29,7 +29,18 @@ def dominates(values: Array, violations: Array, repeats: bool = False) -> Array:
 
 
 def dominator_counts(values: Array, violations: Array) -> Array:
-    """Count the points that dominate each, or repeat it earlier. Those of the front have none."""
+    """Count, for each point, the points that dominate it.
+
+    A point dominates another if it violates the constraints less, or equally and is better in one
+    objective and worse in none. Of two equal points, the first dominates the second.
+
+    Args:
+        values: A row of objective values for each point. Lower is better.
+        violations: How far each point violates the constraints; 0 if it does not.
+
+    Returns:
+        A count for each point. Those with 0 make up the Pareto front.
+    """
     return fence(jnp.sum(dominates(values, violations, repeats=True), axis=0, dtype=np.int32))
 
 

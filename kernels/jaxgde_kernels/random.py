@@ -82,10 +82,18 @@ def below(words: Array, limit: Array | int) -> Array:
 
 
 class Random:
-    """The random numbers of one generation. Each call is a new, independent draw.
+    """The random numbers of one step, which `Algorithm.propose` gets as `rng`.
 
-    Draws are numbered while tracing, so an instance must not cross into a `scan` or `while` body.
-    Element k of a draw depends on the key, the draw's number and k, and not on the draw's length.
+    Each call is a new, independent draw, so there are no keys to split. Do not use an instance
+    inside the body of a `scan` or `while_loop`: calls are counted when the code is traced, so every
+    iteration would get the same numbers.
+
+    Args:
+        key: The step's key, as two 32-bit words.
+        dtype: The type of the floats that are drawn.
+        source: "hash" for a fast hash of a counter, or "jax" for `jax.random`.
+        first_draw: Where the count of draws starts. Instances that share a key are independent as
+            long as their counts do not overlap.
     """
 
     def __init__(
@@ -97,7 +105,14 @@ class Random:
         self._draw = first_draw
 
     def bits(self, shape: Shape) -> Array:
-        """Draw 32-bit words."""
+        """Draw random bits.
+
+        Args:
+            shape: The shape of the result.
+
+        Returns:
+            Unsigned 32-bit integers.
+        """
         self._draw += 1
         if self.source == "jax":
             return fence(_threefry(self.key, np.uint32(self._draw), shape))
@@ -105,11 +120,26 @@ class Random:
         return (fence(words) if len(shape) > 1 else words).reshape(shape)
 
     def integers(self, limit: Array | int, shape: Shape) -> Array:
-        """Draw integers in [0, limit)."""
+        """Draw whole numbers uniformly.
+
+        Args:
+            limit: One more than the greatest number.
+            shape: The shape of the result.
+
+        Returns:
+            32-bit integers from 0 to `limit - 1`.
+        """
         return below(self.bits(shape), limit)
 
     def uniform(self, shape: Shape) -> Array:
-        """Draw from [0, 1), with every bit of the mantissa random."""
+        """Draw floats uniformly.
+
+        Args:
+            shape: The shape of the result.
+
+        Returns:
+            Numbers in [0, 1), at the full resolution of `dtype`.
+        """
         if self.dtype == np.float32:
             return self._top_bits(shape, 24, self.dtype) * 2.0**-24
         high = self.bits(shape)
@@ -122,21 +152,51 @@ class Random:
         return (signed * 2.0**-32 + 0.5) + fine * 2.0**-53
 
     def chance(self, probability: Array | float, shape: Shape) -> Array:
-        """Draw booleans that are true with the given probability, resolved to 2**-30."""
+        """Draw booleans.
+
+        Args:
+            probability: The chance of True, to within 2**-30. An array is broadcast to `shape`.
+            shape: The shape of the result.
+
+        Returns:
+            The booleans.
+        """
         threshold = (jnp.asarray(probability, self.dtype) * 2.0**30).astype(np.int32)
         return self._top_bits(shape, 30, np.int32) < threshold
 
     def open_uniform(self, shape: Shape) -> Array:
-        """Draw float32 numbers from (0, 1), for inverting a distribution function."""
+        """Draw floats uniformly, but never 0 or 1, so that their logarithms are finite.
+
+        Args:
+            shape: The shape of the result.
+
+        Returns:
+            Numbers in (0, 1). They are float32, whatever `dtype` is.
+        """
         return (self._top_bits(shape, 23, np.float32) + 0.5) * 2.0**-23
 
     def normal(self, shape: Shape) -> Array:
-        """Draw standard Gaussians by Box-Muller at float32 resolution, out to 5.7 deviations."""
+        """Draw from the standard normal distribution.
+
+        Args:
+            shape: The shape of the result.
+
+        Returns:
+            Numbers of type `dtype`, with the resolution of float32. None lies beyond about ±5.8.
+        """
         radius = jnp.sqrt(-2 * jnp.log(self.open_uniform(shape)))
         return (radius * cospi(self.open_uniform(shape))).astype(self.dtype)
 
     def normals(self, rows: int, width: int) -> Array:
-        """Draw a large matrix of Gaussians. Each radius serves two of them, which halves the work."""
+        """Draw a large matrix from the standard normal distribution, faster than `normal` does.
+
+        Args:
+            rows: The number of rows.
+            width: The number of columns.
+
+        Returns:
+            The matrix, of type `dtype`.
+        """
         shape = rows, -(-width // 2)
         radius = fence(jnp.sqrt(-2 * jnp.log(self.open_uniform(shape))))
         turn = 2 * self.open_uniform(shape)

@@ -19,15 +19,16 @@ from jaxgde_kernels.trial import take
 
 
 class GDE3(MultiObjective):
-    """GDE3 (Kukkonen and Lampinen 2005), for several objectives. It is not the group-based `GDE`.
+    """Generalised DE (Kukkonen and Lampinen 2005), for several objectives. It is unrelated to `GDE`.
 
     A trial of DE/rand/1/bin replaces its parent if it is no worse in any objective, and joins the
-    population if neither dominates the other. The population is then cut back by fronts, and the
-    last front by removing its most crowded point again and again.
+    population if neither dominates the other. The population is then cut back to its size. The
+    best Pareto fronts stay, and the last one to fit loses its most crowded points, one at a time.
 
     Attributes:
-        F: The least scale of the difference.
-        dither: Each trial adds a uniform number up to this to F; 0 keeps F fixed, as the paper does.
+        F: The scale of the difference, before `dither` is added.
+        dither: Each trial adds a uniform number up to this to F; 0 keeps F fixed, as the paper
+            does.
         CR: The crossover rate.
     """
 

@@ -16,15 +16,18 @@ from jaxgde_kernels.trial import column, take
 
 
 class NSGA2(MultiObjective):
-    """NSGA-II (Deb, Pratap, Agarwal and Meyarivan 2002), for several objectives.
+    """NSGA-II (Deb, Pratap, Agarwal and Meyarivan 2002), a genetic algorithm for several objectives.
 
-    Points survive by their front, and within the last front by their crowding distance. Parents
-    win binary tournaments. A child always differs from its parent, and a repeated point counts as dominated.
+    The best Pareto fronts survive, and of the last one to fit, the least crowded points. Each
+    parent is the better of two random members. A child always differs from its parent, and a
+    repeated point counts as dominated.
 
     Attributes:
         crossover_rate: The chance that two parents are crossed.
-        crossover_eta: The distribution index of the simulated binary crossover.
-        mutation_eta: That of the polynomial mutation.
+        crossover_eta: The distribution index of the simulated binary crossover. The larger it is,
+            the closer children are to their parents.
+        mutation_eta: The distribution index of the polynomial mutation. The larger it is, the
+            smaller mutations are.
     """
 
     crossover_rate: float = 0.9

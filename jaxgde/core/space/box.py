@@ -19,12 +19,22 @@ from jaxgde.core.types import Numbers, PyTree
 class Box(Node, kw_only=False):
     """Lower and upper bounds, as arrays or as pytrees of arrays.
 
-    Points reach the objective, and come back in the result, in the shape of the bounds.
+    The objective gets its point in the structure of the bounds, and the result's `x` has it too.
 
     Attributes:
         lower: The lower bounds. A scalar is repeated to the shape of `upper`.
         upper: The upper bounds. A scalar is repeated to the shape of `lower`.
         integer: Booleans, shaped like the bounds, that mark whole-number variables.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgde
+        >>> box = jaxgde.Box(-5, {"weights": jnp.full((2, 2), 5), "bias": 5})
+        >>> def loss(p):
+        ...     return jnp.sum(p["weights"] ** 2) + (p["bias"] - 1) ** 2
+        >>> result = jaxgde.minimize(loss, box, "de", generations=200)
+        >>> result.x["weights"].shape, round(float(result.x["bias"]), 1)
+        ((2, 2), 1.0)
     """
 
     lower: PyTree
@@ -35,16 +45,21 @@ class Box(Node, kw_only=False):
 
     @classmethod
     def around(cls, model: PyTree, radius: float, vary: models.Filter = None) -> "Box":
-        """Return the box in which each parameter of a model varies by up to `radius`.
+        """Make a box around a model, in which each parameter may move by up to `radius`.
 
-        Searches start from the model. The objective and the result get the whole model, with its
-        running statistics and other leaves as they are. A weight that it holds twice stays tied.
+        A search in it starts from the model. The objective and the result get the whole model:
+        whatever is not a parameter, such as running statistics, is left as it is. A weight that
+        the model uses in two places keeps one value in both.
 
         Args:
             model: Any pytree, such as an Equinox model, a Flax nnx model or Flax's variables.
             radius: How far a parameter may move. It may be infinite.
-            vary: Freezes the parameters for which it is False: flags in the shape of the model or
-                of its upper levels, or a function such as `lambda path, leaf: "bias" in path`.
+            vary: Which parameters to search; the others are frozen. Give booleans in the structure
+                of the model, where one may stand for a whole subtree, or a function such as `lambda
+                path, leaf: "bias" in path`. None searches all.
+
+        Returns:
+            The box, to be passed as `bounds`.
         """
         if is_traced(radius) or radius != np.inf:
             checks.within("radius", radius, 0)
@@ -62,7 +77,7 @@ class Box(Node, kw_only=False):
 
     @property
     def layout(self) -> Layout:
-        """How its points are flattened."""
+        """The map between a point and the flat vector that algorithms work on."""
         layouts = (Layout.of(each) for each in (self.lower, self.upper))
         return self._layout or max(layouts, key=lambda each: (each.dim, each.shapes != ((),)))
 

@@ -127,7 +127,18 @@ class Real:
     Attributes:
         low: The least value; None for no limit.
         high: The greatest value; None for no limit.
-        log: Whether to search its logarithm, so that every decade gets the same attention.
+        log: Whether to search on a log scale, so that every power of ten gets the same attention.
+            `low` must then be positive.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgde
+        >>> bounds = {"rate": jaxgde.Real(1e-6, 1, log=True)}
+        >>> def loss(p):
+        ...     return (jnp.log10(p["rate"]) + 3) ** 2
+        >>> result = jaxgde.minimize(loss, bounds, "de", generations=50)
+        >>> print(f"{result.x['rate']:.4f}")
+        0.0010
     """
 
     low: ArrayLike | None
@@ -138,18 +149,31 @@ class Real:
         _check_limits(self)
 
     def range(self) -> Range:
-        """Return its coordinates' bounds."""
+        """Translate the variable into the coordinates that algorithms search.
+
+        Returns:
+            The coordinates' bounds, and how to turn coordinates into the variable's value.
+        """
         return _range(self.low, self.high, Scale(self.log, whole=False))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Integer:
-    """A whole number, which reaches the objective as an integer. Both limits are included.
+    """A whole-number variable, which reaches the objective as an integer.
 
     Attributes:
-        low: The least value; None for no limit.
-        high: The greatest value; None for no limit.
-        log: Whether to search its logarithm.
+        low: The least value, which is included; None for no limit.
+        high: The greatest value, which is included; None for no limit.
+        log: Whether to search on a log scale. `low` must then be positive.
+
+    Examples:
+        >>> import jaxgde
+        >>> bounds = {"teeth": jaxgde.Integer(12, 60)}
+        >>> def ratio_error(p):
+        ...     return abs(p["teeth"] / 16 - 2.3)
+        >>> result = jaxgde.minimize(ratio_error, bounds, "de", generations=50)
+        >>> print(result.x["teeth"])
+        37
     """
 
     low: ArrayLike | None
@@ -163,18 +187,31 @@ class Integer:
             raise ValueError(f"{self!r}: give whole numbers as limits, or use Real.")
 
     def range(self) -> Range:
-        """Return its coordinates' bounds."""
+        """Translate the variable into the coordinates that algorithms search.
+
+        Returns:
+            The coordinates' bounds, and how to turn coordinates into the variable's value.
+        """
         return _range(self.low, self.high, Scale(self.log, whole=True))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Choice:
-    """One of some options, which have no order. It counts as one variable per option.
+    """A variable that takes one of several options, which have no order.
 
-    Host code gets the option itself. Traced code gets it if all are numbers, and else its index.
+    A `HostObjective` gets the option itself. So does a JAX function if all options are numbers;
+    otherwise it gets the option's index. Each option adds one dimension to the search.
 
     Attributes:
         options: A list of any values.
+
+    Examples:
+        >>> import jaxgde
+        >>> price = {"steel": 3, "wood": 1, "glass": 2}
+        >>> cost = jaxgde.HostObjective(lambda p: price[p["material"]])
+        >>> bounds = {"material": jaxgde.Choice(["steel", "wood", "glass"])}
+        >>> jaxgde.minimize(cost, bounds, "de", generations=5).x
+        {'material': 'wood'}
     """
 
     options: Iterable[object]
@@ -195,7 +232,11 @@ class Choice:
                 )
 
     def range(self) -> Range:
-        """Return its coordinates' bounds."""
+        """Translate the variable into the coordinates that algorithms search.
+
+        Returns:
+            The bounds of one coordinate per option, and how to turn coordinates into an option.
+        """
         options = tuple(map(Held, self.options))
         return Range(np.zeros(len(options)), np.ones(len(options)), False, Options(options))
 

@@ -73,10 +73,56 @@ def differential_evolution(
     vectorized: bool = False,
     seed: RandomSource = None,
 ) -> optimize.OptimizeResult:
-    """Take SciPy's arguments and return its `OptimizeResult`, in float64.
+    """Minimise a function with the interface of `scipy.optimize.differential_evolution`.
 
-    A function that returns a JAX array is compiled, and any other is called from Python. Unless
-    `updating="immediate"` is passed, selection is deferred. The manual lists every difference.
+    It works in float64. The manual lists every difference from SciPy.
+
+    Args:
+        func: The objective, `func(x, *args)`. One that returns a JAX array is compiled, unless
+            there are `constraints`, `workers`, `vectorized` or a function as `strategy`. Any other
+            is called from Python.
+        bounds: A (low, high) pair for each variable, or `scipy.optimize.Bounds`.
+        args: Further arguments of `func`.
+        strategy: "best1", "rand1", "randtobest1", "currenttobest1", "best2" or "rand2", followed by
+            "bin" or "exp". It may also be a function `strategy(candidate, population, rng)` that
+            returns the trial for the member with the index `candidate`.
+        maxiter: The most generations.
+        popsize: The number of members per variable.
+        tol: The search stops when the standard deviation of the members' values is at most `atol +
+            tol * abs(mean)`.
+        mutation: The scale F of a difference, from 0 to 2, or a (low, high) range from which F is
+            drawn at each step.
+        recombination: The crossover rate CR, from 0 to 1.
+        rng: A seed or a NumPy generator. None uses NumPy's global random state.
+        callback: Called after each generation, as `callback(intermediate_result)` or `callback(x,
+            convergence)`. It stops the search by returning True or raising `StopIteration`.
+        disp: Whether to print the best value after each generation.
+        polish: Whether to refine the best point by SciPy's L-BFGS-B, or by trust-constr if there
+            are constraints. It may also be a function like `scipy.optimize.minimize`.
+        init: How to draw the first population: "latinhypercube", "sobol", "halton" or "random". It
+            may also be the population itself, with at least five rows.
+        atol: The absolute part of the stopping rule; see `tol`.
+        updating: "deferred" updates the population once a generation, and "immediate" after every
+            trial. Unlike in SciPy, leaving it out gives "deferred", which is faster.
+        workers: How many processes share the evaluations; -1 for one per core. It may also be a
+            function like `map`.
+        constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or `Bounds`, or a list of
+            them.
+        x0: A point that replaces the first member of the first population.
+        integrality: Booleans that mark the whole-number variables.
+        vectorized: Whether `func` takes one point per column and returns a value for each.
+        seed: The older name of `rng`. Give only one of the two.
+
+    Returns:
+        SciPy's `OptimizeResult`, with `x`, `fun`, `success`, `message`, `nit`, `nfev`, `population`
+            and `population_energies`.
+
+    Examples:
+        >>> from scipy.optimize import rosen
+        >>> from jaxgde import differential_evolution
+        >>> result = differential_evolution(rosen, [(0, 2)] * 2, rng=1)
+        >>> result.x.round(2).tolist(), result.success
+        ([1.0, 1.0], True)
     """
     if rng is not None and seed is not None:
         raise TypeError("Give rng or seed, not both.")

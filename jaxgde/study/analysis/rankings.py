@@ -10,10 +10,18 @@ _WEIGHTS = {10: 0.1, 30: 0.2, 50: 0.3, 100: 0.4}
 
 
 def cec2017_score(means: pd.DataFrame) -> pd.DataFrame:
-    """Score mean errors, indexed by problem and `dim`, out of 100. Higher is better.
+    """Score algorithms out of 100, as the CEC 2017 competition did. Higher is better.
 
-    `errors` sums the mean errors and `ranks` their ranks, with weights of 0.1, 0.2, 0.3 and 0.4
-    for 10, 30, 50 and 100 dimensions. Each earns 50 times the least sum over its own.
+    Each algorithm's mean errors are summed over the problems, and so are its ranks, with weights
+    of 0.1, 0.2, 0.3 and 0.4 for 10, 30, 50 and 100 dimensions. Each of the two sums earns 50
+    points times the least sum of any algorithm, divided by this algorithm's.
+
+    Args:
+        means: The mean errors, with a column for each algorithm and a row for each problem. The
+            index needs a level called `dim`.
+
+    Returns:
+        A row for each `algorithm`, with its two sums, `errors` and `ranks`, and its `score`.
     """
     weights = means.index.get_level_values("dim").map(_WEIGHTS).to_numpy(float)
     if np.isnan(weights).any():
@@ -28,11 +36,18 @@ def cec2017_score(means: pd.DataFrame) -> pd.DataFrame:
 
 
 def u_score(runs: pd.DataFrame) -> pd.DataFrame:
-    """Count the pairs of runs that each algorithm wins against the others; a tie is half a win.
+    """Score algorithms by comparing each of their runs with every run of the others on a problem.
 
-    `runs` has the columns `algorithm`, `problem`, `dim`, `error` and `nfev`. The lower error wins.
-    Of two runs with no error, the one with fewer evaluations does, if on that problem every such
-    run has a count. `share` is of all the pairs in which the algorithm took part.
+    The run with the lower error wins, and a tie is half a win. If both errors are zero, the run
+    with fewer evaluations wins, provided that every such run on that problem has a count of them.
+
+    Args:
+        runs: A row for each run, with the columns `algorithm`, `problem`, `dim`, `error` and
+            `nfev`.
+
+    Returns:
+        A row for each `algorithm`, with its number of wins as `score`, and the `share` of its
+            comparisons that it won.
     """
     wins, pairs = (pd.Series(0.0, runs["algorithm"].unique()) for _ in range(2))
     for _, part in runs.groupby(["problem", "dim"]):

@@ -15,17 +15,19 @@ __all__ = ["Friedman", "friedman", "holm", "rank_sum", "signed_rank", "welch", "
 
 @dataclasses.dataclass(frozen=True)
 class Friedman:
-    """The outcome of a Friedman test.
+    """What `friedman` returns.
 
     Attributes:
-        ranks: Each algorithm's average rank.
+        ranks: Each algorithm's rank, averaged over the problems. The best possible is 1.
         statistic: The chi-squared statistic, corrected for ties.
-        pvalue: Its p-value.
-        nemenyi: The critical difference in rank between any two algorithms.
-        bonferroni_dunn: The critical difference in rank from one control algorithm.
-        iman_davenport: Iman and Davenport's F, which is less conservative than the chi-squared.
+        pvalue: Its p-value. A small one says that the algorithms are not all equally good.
+        nemenyi: Any two algorithms differ significantly if their ranks differ by more than this.
+        bonferroni_dunn: The same limit, for comparing the others with one algorithm chosen in
+            advance.
+        iman_davenport: Iman and Davenport's F statistic, which is less conservative than
+            chi-squared.
         iman_davenport_pvalue: Its p-value.
-        standard_error: That of a difference between two average ranks.
+        standard_error: The standard error of a difference between two average ranks.
     """
 
     ranks: pd.Series
@@ -38,7 +40,15 @@ class Friedman:
     standard_error: float = math.nan
 
     def holm(self, control: str | None = None) -> pd.DataFrame:
-        """Test each average rank against that of `control`, by default the best, by Holm's method."""
+        """Test whether each algorithm's average rank differs from that of a control.
+
+        Args:
+            control: The algorithm to compare the others with. By default, the best ranked.
+
+        Returns:
+            A row for each other algorithm, with the columns `control`, `algorithm`, `rank`, the
+                statistic `z`, its two-sided `p`, and `p_holm`, which is adjusted by Holm's method.
+        """
         control = control or str(self.ranks.idxmin())
         checks.one_of("control", control, self.ranks.index)
         others = self.ranks.drop(control)
@@ -49,7 +59,26 @@ class Friedman:
 
 
 def friedman(table: pd.DataFrame, alpha: float = 0.05) -> Friedman:
-    """Test a table with a row per problem and a column per algorithm."""
+    """Rank algorithms over several problems, and test whether they differ, by Friedman's test.
+
+    Args:
+        table: A row for each problem and a column for each algorithm, holding a figure such as the
+            mean error. Lower is better.
+        alpha: The significance level of the critical differences in rank.
+
+    Returns:
+        The average ranks, the p-value and the critical differences.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from jaxgde.study import statistics
+        >>> errors = pd.DataFrame({"a": [1, 2, 1, 3], "b": [2, 3, 4, 5], "c": [9, 8, 7, 6]})
+        >>> test = statistics.friedman(errors)
+        >>> test.ranks.to_dict()
+        {'a': 1.0, 'b': 2.0, 'c': 3.0}
+        >>> round(test.pvalue, 3)
+        0.018
+    """
     checks.within("alpha", alpha, 1e-9, 0.5)
     table = pd.DataFrame(table)
     problems, algorithms = table.shape
@@ -83,11 +112,20 @@ def friedman(table: pd.DataFrame, alpha: float = 0.05) -> Friedman:
 
 
 def signed_rank(table: pd.DataFrame, control: str) -> pd.DataFrame:
-    """Run Wilcoxon's signed-rank test across problems, between `control` and each other column.
+    """Compare a control with each other algorithm across problems, by Wilcoxon's signed-rank test.
 
-    Problems on which the two tie are dropped, and equal differences share their mean rank, as in
-    `scipy.stats.wilcoxon`, whose p-value this is. `r_plus` sums the ranks of the problems on which
-    the control is better.
+    Problems on which the two tie are dropped, and equal differences share their mean rank. The
+    p-value is that of `scipy.stats.wilcoxon`.
+
+    Args:
+        table: A row for each problem and a column for each algorithm. Lower is better.
+        control: The column to compare the others with.
+
+    Returns:
+        A row for each other algorithm, with the columns `control`, `algorithm`, `r_plus`,
+            `r_minus`, `p`, and `p_holm`, which is adjusted by Holm's method. `r_plus` sums the
+            ranks of the problems on which the control is better, and `r_minus` of those where it is
+            worse.
     """
     checks.one_of("control", control, table.columns)
     ours, rows = _worst_last(table[control]), []
@@ -105,11 +143,19 @@ def signed_rank(table: pd.DataFrame, control: str) -> pd.DataFrame:
 
 
 def rank_sum(runs: pd.DataFrame, control: str, alpha: float = 0.05) -> pd.DataFrame:
-    """Run the rank-sum test on each problem, between `control` and each other algorithm.
+    """Compare a control's runs with each other algorithm's on each problem, by the rank-sum test.
 
-    `runs` has the columns `algorithm`, `problem`, `dim` and `error`. Holm's correction spans the
-    problems of one pair of algorithms. `a12`, Vargha and Delaney's effect size, is the chance that
-    a run of the control beats one of the other. `outcome` is the control's: win, tie or loss.
+    Args:
+        runs: A row for each run, with the columns `algorithm`, `problem`, `dim` and `error`.
+        control: The algorithm to compare the others with.
+        alpha: The significance level.
+
+    Returns:
+        A row for each problem and other algorithm, with the columns `problem`, `dim`, `control`,
+            `algorithm`, `a12`, `p`, `p_holm` and `outcome`. `a12` is Vargha and Delaney's effect
+            size, the chance that a run of the control beats one of the other. `p_holm` is adjusted
+            by Holm's method over that algorithm's problems, and decides whether `outcome` is a
+            "win", "tie" or "loss" for the control.
     """
     checks.within("alpha", alpha, 1e-9, 0.5)
     checks.one_of("control", control, runs["algorithm"].unique())
@@ -131,7 +177,19 @@ def rank_sum(runs: pd.DataFrame, control: str, alpha: float = 0.05) -> pd.DataFr
 
 
 def welch(summaries: pd.DataFrame, control: str, alpha: float = 0.05) -> pd.DataFrame:
-    """Like `rank_sum`, by Welch's t-test, for when only `mean`, `std` and `runs` are known."""
+    """Compare a control with each other algorithm on each problem, by Welch's t-test.
+
+    Use it in place of `rank_sum` when only summaries of the runs are known, as from a paper.
+
+    Args:
+        summaries: A row for each algorithm and problem, with the columns `algorithm`, `problem`,
+            `dim`, `mean`, `std` and `runs`.
+        control: The algorithm to compare the others with.
+        alpha: The significance level.
+
+    Returns:
+        A table like that of `rank_sum`, without `a12`.
+    """
     checks.within("alpha", alpha, 1e-9, 0.5)
     checks.one_of("control", control, summaries["algorithm"].unique())
     is_control = summaries["algorithm"] == control
@@ -160,14 +218,28 @@ def _decided(tests: pd.DataFrame, control_leads: pd.Series, alpha: float) -> pd.
 
 
 def win_tie_loss(comparisons: pd.DataFrame) -> pd.DataFrame:
-    """Count the outcomes of `rank_sum` for each pair of algorithms."""
+    """Count on how many problems the control wins, ties and loses against each other algorithm.
+
+    Args:
+        comparisons: A table from `rank_sum` or `welch`.
+
+    Returns:
+        A row for each pair, with the columns `control`, `algorithm`, `win`, `tie` and `loss`.
+    """
     counts = {kind: comparisons["outcome"] == kind for kind in ("win", "tie", "loss")}
     pairs = comparisons.assign(**counts).groupby(["control", "algorithm"], sort=False)
     return pairs[list(counts)].sum().reset_index()
 
 
 def holm(pvalues: Any) -> np.ndarray:
-    """Adjust p-values by Holm's step-down method."""
+    """Adjust the p-values of several tests for their number, by Holm's step-down method.
+
+    Args:
+        pvalues: A p-value for each test.
+
+    Returns:
+        The adjusted p-values, in the same order.
+    """
     values = np.asarray(pvalues, float)
     order = np.argsort(values, kind="stable")
     adjusted = np.empty_like(values)
