@@ -7,6 +7,8 @@ PYTEST = $(BIN)/pytest -q -n auto
 OTHER_ISA = $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 # Without bytecode, every subprocess of the tests would compile JAX's sources again.
 unexport PYTHONDONTWRITEBYTECODE
+# The manual's theme otherwise prints a notice about its successor at every build.
+export NO_MKDOCS_2_WARNING = 1
 
 .PHONY: demo test test-slow test-all lint bench docs examples notebooks
 

@@ -1,5 +1,9 @@
+import inspect
 import os
+import pkgutil
 import re
+import subprocess
+import sys
 import tomllib
 
 import nbclient
@@ -11,6 +15,7 @@ import doc_examples
 import jaxgde
 import run_examples
 from helpers import ROOT, cli, pdflatex
+from jaxgde.cli import main
 
 PAGES = run_examples.pages()
 HOW_TO = ROOT / "docs" / "how-to" / "benchmarking.md"
@@ -118,19 +123,51 @@ def test_the_benchmark_goes_from_an_empty_folder_to_a_pdf(tmp_path, monkeypatch)
         assert b"Overfull" not in log and b"too large" not in log
 
 
-def test_the_reference_covers_the_public_names():
-    page = (ROOT / "docs" / "reference" / "api.md").read_text()
-    documented = set(re.findall(r"^::: (\S+)", page, re.MULTILINE))
-    for name in jaxgde.__all__:
-        own = (
-            getattr(jaxgde, name).__name__
-            if hasattr(getattr(jaxgde, name), "__path__")
-            else f"jaxgde.{name}"
-        )
-        assert (
-            own in documented
-            or name in jaxgde.algorithms.__all__ + jaxgde.problems.__all__ + jaxgde.study.__all__
-        )
+def test_the_only_example_that_is_not_run_needs_a_cluster():
+    for page in PAGES:
+        rest = run_examples.EXAMPLE.sub("", page.read_text())
+        for code in re.findall(r"^[ >]*``` *py.*?```", rest, re.MULTILINE | re.DOTALL):
+            assert "SLURMCluster" in code, page
+
+
+def test_the_overview_names_every_algorithm():
+    named = set(re.findall(r"`(.+?)`", (ROOT / "docs/reference/algorithms.md").read_text()))
+    names = jaxgde.algorithms.names() + jaxgde.algorithms.names(objectives=2)
+    assert {name.split("/")[0] for name in names} <= named
+
+
+def public_objects(module):
+    """Yield each public name with its object, and so on within the public modules."""
+    for name in module.__all__:
+        found = getattr(module, name)
+        if inspect.ismodule(found):
+            yield from public_objects(found)
+        else:
+            yield f"{module.__name__}.{name}", found
+
+
+@pytest.mark.slow
+def test_the_built_manual_has_every_public_name_and_command(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    reference = "".join(page.read_text() for page in (tmp_path / "reference").rglob("*.html"))
+    entries = re.findall(r'<h\d id="(jaxgde(?:\.\w+)+)"', reference)
+    documented = {id(resolved(entry)) for entry in entries}
+    assert [name for name, found in public_objects(jaxgde) if id(found) not in documented] == []
+    for name in main.commands:
+        assert f'id="jaxgde-{name}"' in reference
+    for page in tmp_path.rglob("*.html"):
+        assert not re.search(r'<(script|link|img)\b[^>]*="(https?:)?//', page.read_text()), page
+    for notebook in (ROOT / "notebooks").glob("*.ipynb"):
+        assert "<img" in (tmp_path / "notebooks" / f"{notebook.stem}.html").read_text()
+
+
+def resolved(entry):
+    """The object that an entry of the manual names. A dataclass's field may have none."""
+    try:
+        return pkgutil.resolve_name(entry)
+    except AttributeError:
+        return None
 
 
 @pytest.mark.slow
