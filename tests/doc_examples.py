@@ -14,6 +14,15 @@ def readme(page):
     assert_allclose(page.result.fun, np.sum(x**2 - 10 * np.cos(2 * np.pi * x) + 10, 1), atol=1e-4)
 
 
+def first_search(first, _, compared, can, saved):
+    medians = {name: np.median(each.fun) for name, each in compared.results.items()}
+    assert medians["gde"] < min(medians["de"], medians["adam"]) and first.result.fun.min() < 0.01
+    radius = (500 / np.pi) ** (1 / 3)
+    assert_allclose(can.cans.x["radius"], radius, rtol=0.01)
+    assert_allclose(can.cans.x["height"], 2 * radius, rtol=0.02)
+    assert (jaxgde.load("cans.npz").fun == saved.cans.fun).all()
+
+
 def optimising(first, long, variables, noise, gradients, traced, asked):
     assert_allclose(first.result.x, np.ones((8, 3)), atol=1e-3)
     assert (long.result.nit, long.longer.nit) == (200, 400) and long.other.fun <= long.result.fun
@@ -30,12 +39,12 @@ def host(page):
     assert page.result.fun == page.simulator(page.result.x) < 0.2
 
 
-def starting(curve, network):
+def starting(curve, half, network, box):
     assert_allclose(
         [curve.result.x[k] for k in ("size", "rate", "level")], [100, 0.5, 20], rtol=0.02
     )
-    assert curve.limited.on_bound == {"size": False, "rate": False, "level": True}
-    assert network.trained.fun < 0.15 and network.biases.layout.dim == 65
+    assert half.limited.on_bound == {"size": False, "rate": False, "level": True}
+    assert network.trained.fun < 0.15 and box.biases.layout.dim == 65
 
 
 def fronts(first, own):
@@ -50,7 +59,7 @@ def beam(found, choice):
         and table["deflection"].min() < 4.5e-4
         and Path("beam.png").exists()
     )
-    assert choice.chosen["deflection"] < 0.002 and found.limits(choice.knee.x).max() <= 1e-6
+    assert choice.chosen["deflection"] < 0.001 and found.limits(choice.knee.x).max() <= 1e-6
     assert 3 < choice.knee.fun[0] < 15
 
 
@@ -84,11 +93,13 @@ def migrating(page):
 
 
 def ode(page):
+    assert page.result.best().fun < 1e-3
     for name, rate in page.truth.items():
         assert_allclose(page.result.best().x[name], rate, rtol=0.02)
 
 
 def policy(page):
+    assert page.result.best().fun > 280
     keys = page.jax.random.split(page.jax.random.key(1), 20)
     assert page.jax.vmap(lambda key: page.steps_upright(page.policy, key))(keys).mean() > 250
 
@@ -106,4 +117,5 @@ def tables(page):
 
 
 def scikit_learn(page):
+    assert page.result.fun > 0.95
     assert_allclose([page.accuracy(page.result.x)[0], page.result.aux.mean()], page.result.fun)
