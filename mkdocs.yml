@@ -3,7 +3,7 @@ site_description: Differential evolution in JAX
 use_directory_urls: false  # so that the built site can be read from disk
 exclude_docs: /tools/
 watch: [jaxgde, notebooks]
-hooks: [docs/tools/notebook_pages.py]
+hooks: [docs/tools/algorithm_entries.py, docs/tools/notebook_pages.py]
 extra_css: [assets/manual.css]
 validation:
   omitted_files: warn
@@ -53,6 +53,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             docstring_section_style: list
+            merge_init_into_class: true
             members_order: source
             separate_signature: true
             line_length: 88
@@ -66,10 +67,12 @@ nav:
       - start/first-search.md
   - How-to:
       - how-to/optimising.md
+      - how-to/results.md
       - how-to/starting.md
       - how-to/host.md
       - how-to/fronts.md
       - how-to/studies.md
+      - how-to/tune.md
       - how-to/benchmarking.md
       - how-to/clusters.md
       - how-to/fuzzy.md
