@@ -62,7 +62,7 @@ plugins:
 
 nav:
   - Getting started:
-      - index.md
+      - Overview: index.md
       - start/installation.md
       - start/first-search.md
   - How-to:
