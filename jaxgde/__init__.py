@@ -60,9 +60,10 @@ if TYPE_CHECKING:
     from jaxgde.runtime.disk_cache import cache_compilations
     from jaxgde.storage.results import load
     from jaxgde.study import Study
+    from jaxgde.study.tuning.tune import tune
     from jaxgde_kernels.random import Random
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 sys.meta_path.append(MovedModules())
 
@@ -92,6 +93,7 @@ _HOMES = {
     "minimize": "optimize.minimize",
     "solve": "optimize.solve",
     "static": "core.tree",
+    "tune": "study.tuning.tune",
 }
 __all__ = [
     "CMAES",
@@ -152,6 +154,7 @@ __all__ = [
     "solve",
     "static",
     "study",
+    "tune",
 ]
 
 

@@ -1,7 +1,8 @@
-"""The commands `study`, `reproduce`, `report` and `list`."""
+"""The commands `study`, `tune`, `reproduce`, `report` and `list`."""
 
 import contextlib
 import functools
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -64,11 +65,16 @@ def _client(scheduler: str | None) -> contextlib.AbstractContextManager[Any]:
 
 
 def _conclude(results: Any, out: Path, tables: dict[str, Any], report: bool) -> None:
+    """Print the tables, or without any the study's overview, and say where the rest is."""
     import jax
+
+    from jaxgde.study.report.overview import Overview
 
     if jax.process_count() > 1:
         note(f"Process {jax.process_index()} computed {results.computed} runs.")
     if jax.process_index() == 0:
+        if not tables:
+            click.echo(Overview.of(results).as_text(shutil.get_terminal_size((100, 24)).columns))
         for title, table in tables.items():
             show(title, table)
         where = f"The report is {results.report()}" if report else f"Next: jaxgde report {out}"
@@ -89,7 +95,32 @@ def study(
 
     out = out or Path("results", plan.stem)
     results = Study.from_toml(plan, **overrides).run(out, executor=executor)
-    _conclude(results, out, {"Final values": results.summary()}, with_report)
+    _conclude(results, out, {}, with_report)
+
+
+@click.command()
+@click.argument("plan", type=_FILE)
+@click.option("--out", type=_FOLDER, help="The tuning's folder.  [default: results/NAME]")
+@click.option("--total-runs", type=int, help="The runs of the races, in place of the plan's.")
+@click.option("--seed", type=int, help="The seed, in place of the plan's.")
+def tune(plan: Path, out: Path | None, **given: int | None) -> None:
+    """Find an algorithm's best settings from a TOML plan, or resume doing so."""
+    start_jax()
+    from jaxgde.output import files, text
+    from jaxgde.study.tuning import tune as tuning
+
+    out = out or Path("results", plan.stem)
+    arguments = tuning.arguments_of(plan)
+    arguments.update({k: v for k, v in given.items() if v is not None})
+    with stopping_on_sigterm():
+        tuned = tuning.tune(**arguments, out=out)
+    click.echo(tuned)
+    files.write_atomic(out / "settings.csv", text.to_csv(tuned.frame))
+    tuned.plot().savefig(out / "races.png", dpi=120)
+    note(
+        f"\nThe settings that were tried are in {out / 'settings.csv'} and {out / 'races.png'}. "
+        f"Next: jaxgde report {out / 'comparison'}"
+    )
 
 
 @click.command(epilog="\b\n" + "\n".join(f"{k:15} {v[1]}" for k, v in EXPERIMENTS.items()))
@@ -142,4 +173,4 @@ def list_names() -> None:
     click.echo(formatter.getvalue(), nl=False)
 
 
-COMMANDS = [study, reproduce, report, list_names]
+COMMANDS = [study, tune, reproduce, report, list_names]

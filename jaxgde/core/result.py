@@ -159,8 +159,8 @@ class Result(Node):
 
         Returns:
             A pandas frame with a row for each run: `run`, `fun`, `nfev`, `nit`, `success`, `status`,
-            any `violation`, and a column for each variable under its own name, such as `rate` or
-            `x[2]`. More than 1,000 variables are left out.
+                any `violation`, and a column for each variable under its own name, such as `rate` or
+                `x[2]`. More than 1,000 variables are left out.
         """
         import pandas as pd
 

@@ -127,7 +127,7 @@ def minimize(
 
     Returns:
         A `Result` of NumPy arrays. Any exception during the search, such as Ctrl-C, holds the
-        result so far as `result`, which is None if nothing was evaluated.
+            result so far as `result`, which is None if nothing was evaluated.
 
     Examples:
         >>> import jax.numpy as jnp

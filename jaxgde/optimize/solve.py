@@ -54,12 +54,50 @@ def solve(
 ) -> Result:
     """Make the same search as `minimize`, as one function that `jit`, `vmap` and `scan` can trace.
 
-    Its arguments mean what they do in `minimize`. Those that need Python between steps are refused:
-    `progress`, `checkpoint`, `max_seconds` and the callback. The seed, bounds, `args`, `x0`, budget
-    and the algorithm's numbers may be traced. Runs are batched by `vmap` on one device.
+    `minimize` explains the arguments more fully. The seed, bounds, `args`, `x0`, budget and the
+    algorithm's numbers may be traced. Runs are batched by `vmap` on one device.
+
+    Args:
+        fun: `fun(x, *args)`, a `HostObjective` or a `Problem`.
+        bounds: The variables' limits, in any form that `minimize` takes.
+        algorithm: A registry name or an instance.
+        runs: The number of runs. None makes one run, and results without a leading axis.
+        seed: An int or a JAX key.
+        generations: The most generations after the first population.
+        max_evals: The most evaluations per run.
+        target: Stop a run when its best value reaches this.
+        tol: Stop a run when its population's values differ by at most this.
+        args: Further arguments of `fun`.
+        x0: A starting point, or several stacked.
+        scale: The first population's spread around `x0`.
+        init: How to draw the first population: "uniform", "sobol" or "lhs".
+        constraints: Functions with `g(x, *args) <= 0`, or SciPy's constraints.
+        equality_tol: How far from its value an equality constraint may be.
+        maximize: Maximise instead. With several objectives it may be a list of flags.
+        objectives: For a Pareto front, the number of values that `fun` returns, or their names.
+        front_size: The most points of each run's front.
+        noisy: Call `fun(x, key, *args)`, with a new key for every evaluation.
+        has_aux: `fun` returns `(value, aux)`, and the result holds `aux` at `x`.
+        polish: Refine each result by L-BFGS.
+        eval_batch: The most points of a run that are evaluated at once.
+        diversity: Record how spread out the population is.
+        dtype: "float32", or "float64" if JAX's 64-bit mode is on. None follows that mode.
+        **refused: `progress`, `checkpoint`, `max_seconds` and the callback need Python between
+            steps, and raise an error here.
 
     Returns:
         A `Result` of JAX arrays.
+
+    Examples:
+        >>> import jax
+        >>> import jaxgde
+        >>> def bowl(x, centre):
+        ...     return ((x - centre) ** 2).sum()
+        >>> @jax.jit
+        ... def lowest(centre):
+        ...     return jaxgde.solve(bowl, [(-5, 5)] * 3, "de", args=centre, generations=100).x
+        >>> lowest(2.0).round(1).tolist()
+        [2.0, 2.0, 2.0]
     """
     for name in refused:
         if name in _ONLY_MINIMIZE:

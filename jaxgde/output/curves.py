@@ -42,7 +42,14 @@ def value_axis(
     every = np.concatenate([np.ravel(each) for each in values] + [[]])
     every = every[np.isfinite(every)]
     logs = np.log10(every[every > 0])
+    if len(every) and 0 < (span := np.ptp(every)) < 1e-3 * abs(every.min()):
+        # Matplotlib would write this offset over the title.
+        base = round(float(every.min()), int(-np.ceil(np.log10(span))))
+        panel.set_ylabel(f"{label(name)} {'+' if base < 0 else '-'} {abs(base):.15g}", fontsize=8)
+        panel.yaxis.set_major_formatter("{x:.3g}")
+        return lambda values: values - base
     if not len(logs) or (signed and every.min() < 0) or np.ptp(logs) < 1:
+        panel.yaxis.set_major_formatter("{x:.5g}")
         return lambda values: values
     floor = logs.min() - 0.08 * np.ptp(logs)
     panel.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))

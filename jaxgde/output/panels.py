@@ -12,9 +12,10 @@ from jaxgde.output.text import label
 _WIDTH, _HEIGHT = 3.4, 2.6
 
 
-def colour(index: int) -> Any:
-    """Return the colour of a series: ten strong ones, then ten pale ones."""
-    return colormaps["tab20"](2 * (index % 10) + index // 10 % 2)
+def colour(index: int) -> tuple[float, ...]:
+    """Return the colour of a series: ten bright ones, then ten dark ones."""
+    shade = 0.6 if index // 10 % 2 else 1
+    return tuple(shade * part for part in colormaps["tab10"](index % 10)[:3])
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -41,9 +42,10 @@ def panels(
     columns = min(columns, len(titles))
     rows = -(-len(titles) // columns)
     scale = 1.7 if len(titles) == 1 else 1.3 if len(titles) == 2 else 1
-    width = _WIDTH * scale * columns
-    per_row = max(1, int(width / (1 + 0.075 * max(map(len, series.values()), default=0))))
-    top = 0.4 + 0.26 * -(-len(legend) // per_row)
+    entry = 1 + 0.08 * max(map(len, series.values()), default=0)
+    width = max(_WIDTH * scale * columns, entry * (1 + (len(series) > 8)))
+    per_row = max(1, int(width / entry))
+    top = 0.46 + 0.2 * -(-len(legend) // per_row)
     height = _HEIGHT * min(scale, 1.3) * rows + top - 0.3
     figure = Figure(figsize=(width, height))
     figure.subplots_adjust(

@@ -55,6 +55,7 @@ class Driver:
         *,
         planned: int = 0,
         pause: int = SCAN,
+        lanes: int | None = None,
     ) -> None:
         """Split the runs into batches. Nothing is compiled yet.
 
@@ -65,6 +66,7 @@ class Driver:
             planned: The runs in all, if these are only some, that will repay the compilation.
                 By default the programs are counted on to serve a few such calls.
             pause: The steps between two calls of `advance`, if they are few.
+            lanes: The runs of a batch, so that other numbers of runs can share its programs.
         """
         search, parts = tasks[0].search, [np.asarray(task.runs, np.uint32) for task in tasks]
         self.search, self.report, self.restored_step, self._tasks = search, report, 0, tasks
@@ -75,7 +77,7 @@ class Driver:
         if group := getattr(search.objective, "group", None):
             self.places = [group]
         self._memory = memory or devices.memory_of(self.places[0])
-        self.lanes = lanes_for(search, count, self._memory)
+        self.lanes = lanes or lanes_for(search, count, self._memory)
         self.seconds, self._spent = np.zeros((2, count))
         self._batches = self._split(np.arange(count))
         self._saved: Run | None = None

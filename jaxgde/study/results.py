@@ -3,6 +3,9 @@
 import os
 from pathlib import Path
 
+import pandas as pd
+
+from jaxgde.study.analysis import grids, verdict
 from jaxgde.study.analysis.outcomes import COLUMNS, Outcomes
 
 __all__ = ["COLUMNS", "Results"]
@@ -17,15 +20,60 @@ class Results(Outcomes):
             found no feasible point. It is zero at or under a suite's floor, and no less than the
             study's target, so that such runs tie.
         manifest: The plan, the environment, and each cell's settings.
+        indicator: That by which fronts are compared. See `by`.
         computed: How many runs this process computed, beside those that it found stored.
     """
 
     computed = 0
 
-    def report(self, out: str | os.PathLike[str] | None = None, control: str | None = None) -> Path:
-        """Write `report.html` with its tables, figures and IOHanalyzer data, and return its path.
+    def ranking(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Put the algorithms in order, other programs' results among them.
 
-        `control`, by default the first algorithm, is the one that the others are compared with.
+        Args:
+            alpha: The significance level of the tests.
+
+        Returns:
+            A row for each algorithm, best first. `mean rank` is its rank by mean error, averaged
+                over the problems. `better`, `level` and `worse` count the problems on which `compare`
+                finds it so against the first. `behind` tells whether it is significantly worse overall:
+                by Friedman's and Nemenyi's tests, or on a single problem with Holm's correction.
+        """
+        return verdict.ranking(self, alpha)
+
+    def verdict(self, alpha: float = 0.05) -> str:
+        """Say which algorithm leads, what differs significantly, and each grid's best setting.
+
+        Args:
+            alpha: The significance level of the tests.
+
+        Returns:
+            A few sentences.
+        """
+        return " ".join(verdict.sentences(self, alpha))
+
+    def grids(self) -> dict[str, pd.DataFrame]:
+        """Rank the settings of each algorithm that was given a list of values for some option.
+
+        Returns:
+            For each such algorithm, a row for each setting with its values and its `mean rank`
+                among the other settings, best first.
+        """
+        return grids.grids(self)
+
+    def _repr_html_(self) -> str:
+        from jaxgde.study.report.overview import Overview
+
+        return Overview.of(self).as_html()
+
+    def report(self, out: str | os.PathLike[str] | None = None, control: str | None = None) -> Path:
+        """Write `report.html` with its tables, figures and IOHanalyzer data.
+
+        Args:
+            out: The folder to write in. None is the study's own.
+            control: The algorithm that the tables compare the others with. None is the plan's first.
+
+        Returns:
+            The path of `report.html`.
         """
         from jaxgde.study.report.document import write_report
 

@@ -65,6 +65,12 @@ class Study:
         eval_batch: The most points of a run that are evaluated at once. None chooses from the device.
         diversity: Record how spread out each population is, as in `minimize`.
         folder: Where the paths in `problems` and `algorithms` start.
+
+    Examples:
+        >>> import jaxgde
+        >>> study = jaxgde.Study(["gde", "de"], ["sphere"], runs=4, dims=3, generations=50)
+        >>> list(study.run().ranking()["algorithm"])
+        ['gde', 'de']
     """
 
     def __init__(
@@ -120,6 +126,13 @@ class Study:
         """Read a plan file, whose keys are this class's arguments.
 
         Its dtype, if unsaid, is float64, or float32 on a TPU.
+
+        Args:
+            path: The TOML file. Paths within it start from its folder.
+            **overrides: Arguments to use in place of the file's.
+
+        Returns:
+            The study, checked and not yet run.
         """
         path = Path(path)
         options = plan_files.read(path)
@@ -139,8 +152,13 @@ class Study:
     ) -> Results:
         """Compute the runs that the folder `out` does not hold yet, and return all results.
 
-        Without `out`, results are kept in a temporary folder for as long as they are in use.
-        `executor`, a Dask client or a `concurrent.futures.Executor`, computes the blocks elsewhere.
+        Args:
+            out: The study's folder. None keeps the runs in a temporary one while they are in use.
+            progress: Whether to show a bar. None shows one on a terminal or in a notebook.
+            executor: A Dask client or a `concurrent.futures.Executor` to compute on.
+
+        Returns:
+            The results of the whole plan, both stored and new.
         """
         if out is None:
             temporary = tempfile.TemporaryDirectory(prefix="jaxgde-")
@@ -285,6 +303,8 @@ def _record(contender: plan.Contender | Rival, task: plan.Task) -> dict[str, Any
                 f"{contender.label} has errors, and no fronts to compare on {task.label}."
             )
         cell["objectives"] = list(ranking.names)
+    if isinstance(contender, plan.Contender) and contender.grid:
+        cell["grid"] = contender.grid
     if _benchmark(task).suite:
         cell["benchmark"] = dataclasses.asdict(_benchmark(task))
     return cell | ({"imported": contender.cells[labels]} if isinstance(contender, Rival) else {})

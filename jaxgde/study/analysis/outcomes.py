@@ -24,6 +24,13 @@ class Outcomes:
     def __init__(
         self, store: Store, manifest: dict[str, Any], indicator: str = "hypervolume"
     ) -> None:
+        """Read the runs. `Study.run` and `load` call this.
+
+        Args:
+            store: The study's folder.
+            manifest: The plan whose runs to read.
+            indicator: That by which fronts are compared.
+        """
         self._store, self.manifest, self.indicator = store, manifest, indicator
         self._yardsticks: dict[tuple[str, int], Yardstick] = {}
         cells = [self._rows(cell) for cell in manifest["cells"]]
@@ -31,7 +38,14 @@ class Outcomes:
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
-        """Open a study's folder. An unfinished study gives the runs that it has."""
+        """Open a study's folder.
+
+        Args:
+            folder: The folder that `Study.run` wrote.
+
+        Returns:
+            The results. An unfinished study gives the runs that it has.
+        """
         store = Store(folder)
         return cls(store, store.manifest())
 
@@ -54,27 +68,67 @@ class Outcomes:
         return pd.DataFrame(failed, columns=["algorithm", "problem", "dim", "error"])
 
     def arrays(self, algorithm: str, problem: str, dim: int | None = None) -> dict[str, np.ndarray]:
-        """Return a cell's arrays, one row per run: `x`, `history`, `history_nfev`, and so on."""
+        """Read what is stored of one algorithm on one problem.
+
+        Args:
+            algorithm: An algorithm's label.
+            problem: A problem's label.
+            dim: Its dimension, if it was run in several.
+
+        Returns:
+            Arrays by name, with a row for each run: `x`, `history`, `history_nfev`, and so on.
+        """
         return self._load(self._cell(algorithm, problem, dim))
 
     def by(self, indicator: str) -> Self:
-        """Return these results with fronts compared by "hypervolume", as at first, or by "igd+"."""
+        """Choose the indicator by which fronts are compared. At first it is the hypervolume.
+
+        Args:
+            indicator: "hypervolume" or "igd+".
+
+        Returns:
+            The same runs, with their errors by that indicator.
+        """
         checks.one_of("indicator", indicator, INDICATORS)
         return type(self)(self._store, self.manifest, indicator)
 
     def objectives(self, problem: str, dim: int | None = None) -> list[str]:
-        """Return the names of a problem's objectives, if it has several."""
+        """Name a problem's objectives.
+
+        Args:
+            problem: A problem's label.
+            dim: Its dimension, if it was run in several.
+
+        Returns:
+            Their names, or an empty list if it has only one.
+        """
         return self._cell(self.algorithms[0], problem, dim).get("objectives", [])
 
     def best_so_far(self, algorithm: str, problem: str, dim: int | None = None) -> np.ndarray:
-        """Return a cell's histories, which are infinite for as long as a run was infeasible."""
+        """Read the histories of one algorithm on one problem.
+
+        Args:
+            algorithm: An algorithm's label.
+            problem: A problem's label.
+            dim: Its dimension, if it was run in several.
+
+        Returns:
+            A row of best values for each run, infinite for as long as the run was infeasible.
+        """
         return self._feasible_history(self._cell(algorithm, problem, dim))
 
     def seconds(self, algorithm: str, problem: str, dim: int | None = None) -> np.ndarray:
-        """Return the time at each point of a cell's histories, without compilation.
+        """Estimate the time at each point of the histories, without compilation.
 
-        A run's time is its share of its batch's, spread evenly over its evaluations. It is NaN for
-        a run that was resumed, or stored by a release that kept no times.
+        A run's time is its share of its batch's, spread evenly over its evaluations.
+
+        Args:
+            algorithm: An algorithm's label.
+            problem: A problem's label.
+            dim: Its dimension, if it was run in several.
+
+        Returns:
+            A row for each run. It is NaN for a run that was resumed, or stored without times.
         """
         names = ELAPSED, "seconds", "history_nfev", "nfev"
         arrays = self._load(self._cell(algorithm, problem, dim), *names)
@@ -84,14 +138,27 @@ class Outcomes:
         return arrays[ELAPSED][:, None] * shares
 
     def optimum(self, problem: str, dim: int | None = None) -> float | None:
-        """Return a problem's known optimum."""
+        """Look up a problem's optimum.
+
+        Args:
+            problem: A problem's label.
+            dim: Its dimension, if it was run in several.
+
+        Returns:
+            Its value, or None if it is not known.
+        """
         return self._cell(self.algorithms[0], problem, dim)["optimum"]
 
     def summary(self, precision: float = 1e-8) -> pd.DataFrame:
-        """Describe `fun` in each cell.
+        """Describe the final values of each algorithm on each problem.
 
-        A run succeeds if its error reaches `precision`. `ert`, the expected running time, is all
-        evaluations spent before success, over the number of successes. Both need a known optimum.
+        Args:
+            precision: The error at or below which a run succeeds.
+
+        Returns:
+            A row for each: the mean, deviation, median, best and worst of `fun`. With a known optimum,
+                `success` is the share of runs that succeeded, and `ert`, the expected running time, is all
+                evaluations spent before success over the number of successes.
         """
         checks.within("precision", precision, 0)
         rows = []
@@ -110,7 +177,11 @@ class Outcomes:
         return pd.DataFrame(rows)
 
     def errors(self) -> pd.DataFrame:
-        """Describe the errors in each cell, those of a paper's means and deviations too."""
+        """Describe the errors of each algorithm on each problem, a paper's means among them.
+
+        Returns:
+            A row for each: the runs, and their mean, deviation, median, best and worst error.
+        """
         runs = dict(list(self.frame.groupby(["problem", "dim", "algorithm"], sort=False)["error"]))
         rows = []
         for cell in self.manifest["cells"]:
@@ -125,7 +196,14 @@ class Outcomes:
         return pd.DataFrame(rows, columns=columns)
 
     def table(self, statistic: str = "mean") -> pd.DataFrame:
-        """Return the "mean" or "median" error: a row per problem, a column per algorithm."""
+        """Tabulate the errors.
+
+        Args:
+            statistic: "mean" or "median".
+
+        Returns:
+            A row for each problem, and a column for each algorithm.
+        """
         checks.one_of("statistic", statistic, ["mean", "median"])
         table = (
             self.errors().set_index(["problem", "dim", "algorithm"])[statistic].dropna().unstack()
@@ -135,19 +213,49 @@ class Outcomes:
         ]
 
     def friedman(self, alpha: float = 0.05) -> statistics.Friedman:
-        """Rank the algorithms by their mean errors and test whether they differ."""
+        """Rank the algorithms by their mean errors and test whether they differ.
+
+        Args:
+            alpha: The significance level.
+
+        Returns:
+            The ranks, the test and its critical differences.
+        """
         return statistics.friedman(self.table(), alpha)
 
     def signed_rank(self, control: str | None = None) -> pd.DataFrame:
-        """Compare mean errors across problems with those of `control`, by default the first."""
+        """Compare mean errors across problems, by Wilcoxon's signed-rank test.
+
+        Args:
+            control: The algorithm to compare the others with. None is the plan's first.
+
+        Returns:
+            A row for each other algorithm, as from `statistics.signed_rank`.
+        """
         return statistics.signed_rank(self.table(), control or self.algorithms[0])
 
     def rank_sum(self, control: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Compare the runs on each problem with those of `control`, by default the first."""
+        """Compare the runs on each problem, by the rank-sum test.
+
+        Args:
+            control: The algorithm to compare the others with. None is the plan's first.
+            alpha: The significance level.
+
+        Returns:
+            A row for each problem and other algorithm, as from `statistics.rank_sum`.
+        """
         return statistics.rank_sum(self.frame, control or self.algorithms[0], alpha)
 
     def compare(self, control: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Like `rank_sum`, with Welch's t-test wherever only means and deviations are known."""
+        """Like `rank_sum`, with Welch's t-test wherever only means and deviations are known.
+
+        Args:
+            control: The algorithm to compare the others with. None is the plan's first.
+            alpha: The significance level.
+
+        Returns:
+            The rows of `rank_sum`, and a column `test` that names the test used.
+        """
         control, with_runs = control or self.algorithms[0], set(self.frame["algorithm"])
         tests = statistics.welch(self.errors(), control, alpha).assign(test="Welch")
         if control not in with_runs:
@@ -157,11 +265,19 @@ class Outcomes:
         return pd.concat([ranked, rest], ignore_index=True) if len(rest) else ranked
 
     def cec2017_score(self) -> pd.DataFrame:
-        """Score the algorithms as the CEC 2017 competition did."""
+        """Score the algorithms as the CEC 2017 competition did.
+
+        Returns:
+            A row for each algorithm, with its `score` out of 100.
+        """
         return rankings.cec2017_score(self.table())
 
     def u_score(self) -> pd.DataFrame:
-        """Score the algorithms whose runs are known, as the CEC competitions have since 2022."""
+        """Score the algorithms whose runs are known, as the CEC competitions have since 2022.
+
+        Returns:
+            A row for each algorithm, with the pairs of runs that it won as `score`.
+        """
         frame, target = self.frame.copy(), self.manifest["plan"].get("target")
         for keys, runs in self.frame.groupby(["algorithm", "problem", "dim"], sort=False):
             cell = self._cell(*keys)
@@ -176,7 +292,11 @@ class Outcomes:
         return rankings.u_score(frame)
 
     def save(self, tables: dict[str, pd.DataFrame] | None = None) -> None:
-        """Write `results.csv` and the manifest, with any further titled tables for the report."""
+        """Write `results.csv` and the manifest.
+
+        Args:
+            tables: Frames by their titles, which the report then shows.
+        """
         for title, table in (tables or {}).items():
             cells = table.astype(object).where(table.notna(), None)
             self.manifest["tables"][title] = json.loads(

@@ -15,6 +15,7 @@ from jaxgde.core.space.variables import Choice, Integer, Real
 from jaxgde.objectives.host import HostObjective
 from jaxgde.problems import Problem
 from jaxgde.problems.registry import SUITES
+from jaxgde.storage.identity import describe
 from jaxgde.study.analysis.rivals import Rival, read_rivals
 from jaxgde.study.plan.files import load
 from jaxgde.study.plan.labels import instance_label
@@ -49,6 +50,7 @@ class Contender:
     method: Any
     options: dict[str, Any]
     unnamed: bool = False  # its label was made up here
+    grid: dict[str, Any] | None = None  # the `name` of its grid, and its own `values` there
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +65,7 @@ class Task:
 def contenders(entries: Entries, tasks: list[Task], folder: Path) -> list[Contender | Rival]:
     """Expand algorithm entries. An option given as a list makes a grid."""
     found: list[Contender | Rival] = []
+    titles = Counter[str]()
     for entry in _listed("algorithms", entries):
         options = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
         if "results" in options:
@@ -73,13 +76,18 @@ def contenders(entries: Entries, tasks: list[Task], folder: Path) -> list[Conten
         base = method if isinstance(method, str) else instance_label(method)
         grid = {key: _listed(key, value) for key, value in options.items()}
         shown = [key for key in grid if given is None or len(grid[key]) > 1]
+        varied = [key for key in grid if len(grid[key]) > 1]
+        fixed = ", ".join(f"{key}={grid[key][0]}" for key in shown if key not in varied)
+        title = f"{given or base}({fixed})" if fixed else str(given or base)
+        titles[title] += bool(varied)
+        title += f" #{titles[title]}" * (titles[title] > 1)
         for values in itertools.product(*grid.values()):
             chosen = dict(zip(grid, values, strict=True))
             suffix = ", ".join(f"{key}={chosen[key]}" for key in shown)
             label = f"{given or base}({suffix})" if suffix else str(given or base)
-            found.append(
-                Contender(label, method, chosen, given is None and not isinstance(method, str))
-            )
+            cell = {"name": title, "values": {key: describe(chosen[key]) for key in varied}}
+            unnamed = given is None and not isinstance(method, str)
+            found.append(Contender(label, method, chosen, unnamed, cell if varied else None))
     # Instances of one's own class are told apart by their fields, and failing that by a number.
     for place, each in _namesakes(found):
         if isinstance(each.method, Algorithm) and not each.options:
@@ -157,7 +165,7 @@ def _from_function(options: dict[str, Any], dim: int | None, folder: Path) -> Pr
         options.get("bounds") if "x0" in options else _required(dict(options), "bounds", options)
     )
     if isinstance(bounds, Mapping):
-        bounds = {name: _variable(name, given) for name, given in bounds.items()}
+        bounds = {name: variable(f"bounds.{name}", given) for name, given in bounds.items()}
     elif dim is not None and bounds is not None:
         pairs = bounds if isinstance(bounds[0], Sequence) else [bounds]
         if len(pairs) not in (1, dim):
@@ -177,7 +185,7 @@ def _from_function(options: dict[str, Any], dim: int | None, folder: Path) -> Pr
     return Problem(name, fun, bounds, options.get("optimum"), **kinds)
 
 
-def _variable(name: str, given: Any) -> Any:
+def variable(name: str, given: Any) -> Any:
     """Read `{real = [low, high], log = true}`, `{integer = [low, high]}` or `{choice = [...]}`."""
     if not isinstance(given, Mapping):
         return given
@@ -189,7 +197,7 @@ def _variable(name: str, given: Any) -> Any:
         if set(rest) == {key} and isinstance(rest[key], list | tuple) and len(rest[key]) == 2:
             return kind(rest[key][0], rest[key][1], log)
     raise ValueError(
-        f"bounds.{name} is {given}: write {{real = [low, high]}} or {{integer = [low, high]}}, "
+        f"{name} is {given}: write {{real = [low, high]}} or {{integer = [low, high]}}, "
         "either with log = true, or {choice = [...]}."
     )
 

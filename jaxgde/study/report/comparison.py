@@ -10,12 +10,15 @@ from jaxgde.output.text import latex
 from jaxgde.problems.registry import SUITES
 from jaxgde.study.analysis.outcomes import Outcomes
 from jaxgde.study.report import tables
+from jaxgde.study.report.digits import digits
+from jaxgde.study.report.overview import measure
 
 # A sign is the other algorithm's, and an outcome the control's.
 _SIGNS = {"loss": "+", "tie": "\u2248", "win": "\u2212"}
 _TESTS = {"rank-sum": "the rank-sum test", "Welch": "Welch's t-test"}
 # What fits the 345 points of `article`, and its page, in \scriptsize.
 _MOST_COLUMNS, _MOST_ROWS = 3, 36
+_MOST_ON_SCREEN = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +51,13 @@ class Comparison:
                 floats.append(tables.as_float("l" + "c" * len(columns), lines, caption))
         return tables.PACKAGES + "".join(floats)
 
+    def for_screen(self, order: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return `cells` and `best` with the algorithms in some order, and down the side if they are many."""
+        cells, best = self.cells[order], self.best[order]
+        if len(order) > max(len(cells), _MOST_ON_SCREEN):
+            cells, best = cells.T.rename_axis("algorithm"), best.T
+        return cells.reset_index(allow_duplicates=True), best
+
     def _cell(self, row: int, column: str) -> str:
         text = self.cells[column].iloc[row]
         number, sign = (text[:-2], text[-1]) if text[-1:] in _SIGNS.values() else (text, "")
@@ -66,23 +76,28 @@ def comparisons(results: Outcomes, control: str) -> Iterator[tuple[int | None, C
     present = [name for name in results.algorithms if name in errors.index.unique("algorithm")]
     algorithms = sorted(present, key=lambda name: name != control)
     dims = dict.fromkeys(dim for _, dim in results.problems)
+    needed = digits(results, control)
     for dim in (
         dims if len(dict(results.problems)) < len(results.problems) or len(dims) == 1 else [None]
     ):
         problems = [each for each in results.problems if dim in (None, each[1])]
         keys = pd.MultiIndex.from_tuples([(*p, name) for p in problems for name in algorithms])
         shown, signs = errors.reindex(keys), tests.reindex(keys).map(_SIGNS).fillna("")
+        rounded = [
+            f"{mean:.{needed[key[:2]] - 1}e}" for key, mean in shown["mean"].fillna(np.inf).items()
+        ]
         text = [
-            f"{mean:.2e}\u00b1{std:.2e} {sign}".replace("nan", "n/a").strip() if runs > 0 else ""
+            f"{mean}\u00b1{std:.2e} {sign}".replace("nan", "n/a").strip() if runs > 0 else ""
             for mean, std, runs, sign in zip(
-                shown["mean"], shown["std"], shown["runs"], signs, strict=True
+                rounded, shown["std"], shown["runs"], signs, strict=True
             )
         ]
         shape, (prefix, names) = (len(problems), -1), _shortened([name for name, _ in problems])
         cells = pd.DataFrame(np.reshape(text, shape), names, algorithms)
-        means = np.reshape([float(f"{mean:.2e}") for mean in shown["mean"].fillna(np.inf)], shape)
+        means = np.reshape(list(map(float, rounded)), shape)
         best = (means == means.min(axis=1, keepdims=True)) & np.isfinite(means)
-        caption = f"Errors{prefix and ' on ' + prefix}{f' in {dim} dimensions' if dim else ''}"
+        caption = measure(results, problems).capitalize()
+        caption += f"{prefix and ' on ' + prefix}{f' in {dim} dimensions' if dim else ''}"
         caption += ": mean \u00b1 deviation, the best mean in bold."
         if len(algorithms) > 1:
             columns = signs.to_numpy().reshape(shape).T[1:]

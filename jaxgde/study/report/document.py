@@ -10,7 +10,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import jinja2
 import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
@@ -18,13 +17,15 @@ from matplotlib.figure import Figure
 from jaxgde.core import checks
 from jaxgde.output import files, text
 from jaxgde.study.analysis import statistics
+from jaxgde.study.analysis.grids import grids
 from jaxgde.study.analysis.outcomes import Outcomes
 from jaxgde.study.report import competition, iohprofiler, plots, tables
 from jaxgde.study.report.comparison import Comparison, comparisons
+from jaxgde.study.report.digits import digits
+from jaxgde.study.report.overview import TEMPLATES, Overview, measure
 from jaxgde.study.report.settings import settings_table
 
 _PANELS_PER_FIGURE = 15  # fill a page
-_MOST_PATH_FIGURES = 6
 # These have a row for each cell, so the paper's appendix would be mostly them.
 _NOT_IN_PDF = ("Summary", "Rank-sum tests", "Settings", "Parameter paths")
 
@@ -47,29 +48,36 @@ def write_report(results: Outcomes, folder: Path, control: str | None = None) ->
     checks.one_of("control", control, present)
     for part in ("tables", "figures"):
         (folder / part).mkdir(parents=True, exist_ok=True)
-    sections: list[dict[str, Any]] = []
+    overview, sections = Overview.of(results), list[dict[str, Any]]()
+    order, opening = list(overview.ranking.get("algorithm", present)), []
+    if len(overview.ranking):
+        caption = " ".join([*overview.sentences, overview.legend])
+        opening.append({"title": "Ranking", "name": "ranking"})
+        _write(overview.ranking, folder, "ranking", caption, order)
     for title, caption, item in _contents(results, control):
         name = text.slug(title).lower()
+        name += f"-{len(sections)}" * any(each["name"] == name for each in sections)
         section = {"title": title, "caption": caption, "name": name}
-        sections.append(section | _write(item, folder, name, f"{title}. {caption}"))
+        sections.append(section | _write(item, folder, name, f"{title}. {caption}", order))
     iohprofiler.export(results, folder / "iohanalyzer.zip")
     competition.export(results, folder / "competition")
-    files.write_atomic(folder / "report.tex", _document(sections))
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxgde.study.report", "."), autoescape=True
-    )
+    files.write_atomic(folder / "report.tex", _document(opening + sections))
     own = [cell for cell in results.manifest["cells"] if "imported" not in cell]
     unfinished = len(own) * results.manifest["plan"]["runs"] - sum(
         results.frame["status"] != "imported"
     )
-    page = templates.get_template("report.html").render(
-        results=results, sections=sections, unfinished=unfinished, versions=_versions()
+    page = TEMPLATES.get_template("report.html").render(
+        results=results,
+        overview=overview,
+        sections=sections,
+        unfinished=unfinished,
+        versions=_versions(),
     )
     files.write_atomic(folder / "report.html", page)
     return folder / "report.html"
 
 
-def _write(item: Item, folder: Path, name: str, caption: str) -> dict[str, Any]:
+def _write(item: Item, folder: Path, name: str, caption: str, order: list[str]) -> dict[str, Any]:
     """Write a figure's or table's files, and return what the page needs to show it."""
     if isinstance(item, Figure):
         image = io.BytesIO()
@@ -80,12 +88,13 @@ def _write(item: Item, folder: Path, name: str, caption: str) -> dict[str, Any]:
             item.savefig(image, format="png", dpi=110)
         return {"image": base64.b64encode(image.getvalue()).decode()}
     if isinstance(item, Comparison):
-        frame, source, bold = item.cells.reset_index(), item.as_latex(), item.best.to_numpy()
+        frame, source = item.cells.reset_index(), item.as_latex()
+        shown, bold = item.for_screen(order)
     else:
-        frame, source, bold = item, tables.as_latex(item, caption), None
+        frame, source, shown, bold = item, tables.as_latex(item, caption), item, None
     files.write_atomic(folder / "tables" / f"{name}.csv", text.to_csv(frame))
     files.write_atomic(folder / "tables" / f"{name}.tex", source)
-    return {"columns": frame.columns, "rows": tables.as_text(frame).to_numpy(), "bold": bold}
+    return {"frame": tables.as_text(shown), "bold": bold}
 
 
 def _document(sections: list[dict[str, Any]]) -> str:
@@ -116,6 +125,9 @@ def _contents(results: Outcomes, control: str) -> Contents:
         yield "Failures", "These cells raised an error. They rank last.", results.failures
     for title, table in results.manifest["tables"].items():
         yield title, "", pd.DataFrame(table)
+    for name in grids(results):
+        caption = "Each setting's rank among the others by mean error, averaged over the problems."
+        yield f"Grid of {name}", caption, plots.grid(results, name)
     has_fronts = any(results.objectives(*each) for each in results.problems)
     for dim, comparison in comparisons(results, control):
         caption = comparison.caption + _OF_FRONTS[results.indicator] * has_fronts
@@ -136,42 +148,69 @@ def _contents(results: Outcomes, control: str) -> Contents:
         yield from _comparisons(results, control)
     yield (
         "Summary",
-        "Final values. A success is an error of at most 1e-8 above a known optimum, and ert is the "
-        "expected number of evaluations to reach it.",
-        results.summary(),
+        f"Final {measure(results)}. A success is an error of at most 1e-8 above a known optimum, and "
+        "ert is the expected number of evaluations to reach it.",
+        _summary(results, control),
     )
     every = results.problems
     has_curves = any(cell["id"] for cell in results.manifest["cells"])
     pages = [every[i : i + _PANELS_PER_FIGURE] for i in range(0, len(every), _PANELS_PER_FIGURE)]
-    adaptive = [name for name in results.algorithms if plots.path_names(results, name)]
     for number, page in enumerate(pages, 1):
-        part = f" {number}" if len(pages) > 1 else ""
-        band = "Medians, with a band between the quartiles."
-        if has_curves:
-            yield f"Convergence{part}", band, plots.convergence(results, page)
-        if any("gradient_cost" in str(cell["settings"]) for cell in results.manifest["cells"]):
-            timed = plots.convergence(results, page, "seconds")
-            yield f"Convergence in time{part}", f"{band} Compilation is left out.", timed
-        if any(results.objectives(*each) for each in page):
-            yield (
-                f"Fronts{part}",
-                "The median run's first two objectives.",
-                plots.fronts(results, page),
-            )
-        yield f"Final errors{part}", "Finite results only.", plots.boxes(results, page)
-        for index, name in enumerate(adaptive[:_MOST_PATH_FIGURES], 1):
-            sizes = " Sizes are shares of the first population."
-            figure = plots.paths(results, name, page)
-            yield f"Parameter paths {index}{part}: {name}", band + sizes, figure
+        for title, caption, figure in _figures(results, page, has_curves):
+            yield f"{title} {number}" if len(pages) > 1 else title, caption, figure
     if any('"FADE"' in json.dumps(cell["settings"]) for cell in results.manifest["cells"]):
         yield "Control surfaces", "The outputs of FADE's two controllers.", plots.control_surfaces()
     if has_curves and any(results.optimum(*problem) is not None for problem in every):
         caption = (
             "Over all runs, the problems with a known optimum, and 51 targets from 1e2 to 1e-8."
         )
-        yield "Targets reached", caption, plots.ecdf(results)
+        yield "Targets reached", caption + _without_curves(results), plots.ecdf(results)
     caption = "Run k of every cell draws its random numbers from the seed and k."
     yield "Settings", caption, settings_table(results)
+
+
+def _summary(results: Outcomes, control: str) -> pd.DataFrame:
+    keys, shown = ["problem", "dim", "algorithm"], digits(results, control)
+    table = results.errors().merge(results.summary()[[*keys, "success", "ert"]], "left", keys)
+    table.attrs["digits"] = {
+        name: [shown[each] for each in zip(table["problem"], table["dim"], strict=True)]
+        for name in ("mean", "median", "best", "worst")
+    }
+    return table
+
+
+def _figures(results: Outcomes, page: list[tuple[str, int]], has_curves: bool) -> Contents:
+    medians = f"Medians. Up to {plots.MOST_BANDS} curves get a band between the quartiles."
+    absent = _without_curves(results)
+    if has_curves:
+        yield "Convergence", medians + absent, plots.convergence(results, page)
+    if any("gradient_cost" in str(cell["settings"]) for cell in results.manifest["cells"]):
+        timed = plots.convergence(results, page, "seconds")
+        yield "Convergence in time", f"{medians} Compilation is left out.{absent}", timed
+    if any(results.objectives(*each) for each in page):
+        caption = f"The median run's first two objectives.{absent}"
+        yield "Fronts", caption, plots.fronts(results, page)
+    yield (
+        "Final errors",
+        "Finite results only." + _without_runs(results),
+        plots.boxes(results, page),
+    )
+    recorded = {each: plots.path_names(results, each) for each in results.algorithms}
+    for name in sorted({name for own in recorded.values() for name in own}):
+        caption = f"{medians} Every algorithm that records it is shown."
+        caption += " Sizes are shares of the first population." * name.endswith("size")
+        yield f"Parameter paths: {name}", caption, plots.paths(results, None, page, name)
+
+
+def _without_curves(results: Outcomes) -> str:
+    own = set(results.frame.loc[~results.frame["status"].isin(["imported", "failed"]), "algorithm"])
+    absent = [name for name in results.algorithms if name not in own]
+    return f" No curve is known for {', '.join(absent)}." if absent else ""
+
+
+def _without_runs(results: Outcomes) -> str:
+    absent = [name for name in results.algorithms if name not in set(results.frame["algorithm"])]
+    return f" No single runs are known for {', '.join(absent)}." if absent else ""
 
 
 def _comparisons(results: Outcomes, control: str) -> Contents:
@@ -183,9 +222,13 @@ def _comparisons(results: Outcomes, control: str) -> Contents:
             f"Davenport's F {test.iman_davenport:.2f}, p = {test.iman_davenport_pvalue:.2g}. Critical "
             f"differences at 5%: Nemenyi {test.nemenyi:.2f}, Bonferroni-Dunn "
             f"{test.bonferroni_dunn:.2f}.",
-            test.ranks.reset_index(),
+            test.ranks.sort_values(kind="stable").reset_index(),
         )
-        yield "Holm's test", "Of the Friedman ranks, against the control's.", test.holm(control)
+        yield (
+            "Holm's test",
+            "Of the Friedman ranks, against the control's.",
+            test.holm(control).sort_values("rank"),
+        )
         caption = "Bars join algorithms that Nemenyi's test cannot tell apart."
         yield "Critical difference", caption, plots.critical_difference(test)
         caption = (
@@ -198,10 +241,11 @@ def _comparisons(results: Outcomes, control: str) -> Contents:
         yield (
             "CEC 2017 score",
             "Out of 100, from sums of mean errors and of their ranks.",
-            results.cec2017_score(),
+            results.cec2017_score().sort_values("score", ascending=False),
         )
     if suites <= {"cec2017", "cec2022"} and results.frame["algorithm"].nunique() > 1:
-        yield "U-score", "The pairs of runs won against the other algorithms.", results.u_score()
+        caption = "The pairs of runs won against the other algorithms." + _without_runs(results)
+        yield "U-score", caption, results.u_score().sort_values("score", ascending=False)
     tests = results.compare(control)
     caption = "The control's outcomes, at 5% after Holm's correction."
     yield "Wins, ties and losses", caption, statistics.win_tie_loss(tests)

@@ -1,19 +1,21 @@
 """Figures of a study. Each function returns a Matplotlib figure."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+from matplotlib.axes import Axes
 
 from jaxgde.algorithms.fade import CONTROLLERS
 from jaxgde.core import checks
+from jaxgde.output import curves
+from jaxgde.output.figure import Figure
 from jaxgde.output.panels import colour, line_style, panels, staggered
 from jaxgde.output.text import label
 from jaxgde.study.analysis.outcomes import Outcomes
 from jaxgde.study.analysis.statistics import Friedman
+from jaxgde.study.report.grid_plots import grid
 
 __all__ = [
     "boxes",
@@ -22,8 +24,12 @@ __all__ = [
     "critical_difference",
     "ecdf",
     "fronts",
+    "grid",
     "paths",
 ]
+
+#: More bands than this would hide each other.
+MOST_BANDS = 8
 
 Problems = Sequence[tuple[str, int]] | None
 
@@ -31,7 +37,16 @@ Problems = Sequence[tuple[str, int]] | None
 def convergence(
     results: Outcomes, problems: Problems = None, against: str = "evaluations"
 ) -> Figure:
-    """Plot the median error against "evaluations" or "seconds", with a band between the quartiles."""
+    """Plot the median error of each algorithm. Up to eight get a band between the quartiles.
+
+    Args:
+        results: The study.
+        problems: Pairs of a label and a dimension. None is all.
+        against: "evaluations" or "seconds".
+
+    Returns:
+        A Matplotlib figure.
+    """
     checks.one_of("against", against, ["evaluations", "seconds"])
     problems = problems or results.problems
     figure, axes = panels(
@@ -39,24 +54,24 @@ def convergence(
     )
     for panel, problem in zip(axes, problems, strict=True):
         optimum = results.optimum(*problem)
-        curves = {
+        lines = {
             index: (
                 np.median(cell["history_nfev"], axis=0),
-                _quartiles(results.best_so_far(results.algorithms[index], *problem)),
+                curves.quartiles(results.best_so_far(results.algorithms[index], *problem)),
             )
             for index, cell in _cells(results, [problem])
         }
-        errors = [_floored(results, problem, band - (optimum or 0)) for _, band in curves.values()]
+        errors = [_floored(results, problem, band - (optimum or 0)) for _, band in lines.values()]
         scale = _error_axis(panel, errors, optimum)
-        for (index, (nfev, _)), band in zip(curves.items(), errors, strict=True):
+        for (index, (nfev, _)), band in zip(lines.items(), errors, strict=True):
             if against == "evaluations":
-                _band(panel, nfev, scale(band), index)
+                _band(panel, nfev, scale(band), index, len(lines))
                 continue
             seconds = results.seconds(results.algorithms[index], *problem)
             if len(timed := seconds[np.isfinite(seconds[:, -1])]):
-                _band(panel, np.median(timed, axis=0), scale(band), index)
+                _band(panel, np.median(timed, axis=0), scale(band), index, len(lines))
         if against == "evaluations":
-            _evaluations_axis(panel)
+            curves.evaluations_axis(panel)
         else:
             panel.set_xscale("log")
             panel.set_xlabel("seconds a run", fontsize=8)
@@ -64,11 +79,18 @@ def convergence(
 
 
 def boxes(results: Outcomes, problems: Problems = None) -> Figure:
-    """Plot the final errors of the runs as boxes."""
+    """Plot the final errors of the runs as boxes.
+
+    Args:
+        results: The study.
+        problems: Pairs of a label and a dimension. None is all.
+
+    Returns:
+        A Matplotlib figure.
+    """
     problems = problems or results.problems
-    figure, axes = panels(
-        [_title(*problem) for problem in problems], _with_runs(results), _columns(problems)
-    )
+    numbered = {index: f"{index + 1}: {name}" for index, name in _with_runs(results).items()}
+    figure, axes = panels([_title(*problem) for problem in problems], numbered, _columns(problems))
     finite = results.frame[np.isfinite(results.frame["error"])]
     cells = dict(list(finite.groupby(["problem", "dim", "algorithm"])["error"]))
     for panel, problem in zip(axes, problems, strict=True):
@@ -88,12 +110,22 @@ def boxes(results: Outcomes, problems: Problems = None) -> Figure:
             if len(values):
                 middle = np.median(scale(values))
                 panel.plot(index, middle, **line_style(index), zorder=3)
-        panel.set(xticks=[], xlim=(-0.6, len(errors) - 0.4))
+        panel.set(xlim=(-0.6, len(errors) - 0.4))
+        marked = range(0, len(errors), -(-len(errors) // 12))
+        panel.set_xticks(marked, [index + 1 for index in marked])
     return figure
 
 
 def fronts(results: Outcomes, problems: Problems = None) -> Figure:
-    """Plot each algorithm's median run on the problems with several objectives, in the first two."""
+    """Plot each algorithm's median run on the problems with several objectives, in the first two.
+
+    Args:
+        results: The study.
+        problems: Pairs of a label and a dimension. None is all.
+
+    Returns:
+        A Matplotlib figure.
+    """
     problems = [each for each in problems or results.problems if results.objectives(*each)]
     if not problems:
         raise ValueError("No problem of this study has several objectives.")
@@ -113,7 +145,14 @@ def fronts(results: Outcomes, problems: Problems = None) -> Figure:
 
 
 def ecdf(results: Outcomes) -> Figure:
-    """Plot the share of 51 targets, from 1e2 to 1e-8 above a known optimum, that are reached."""
+    """Plot the share of 51 targets, from 1e2 to 1e-8 above a known optimum, that are reached.
+
+    Args:
+        results: The study.
+
+    Returns:
+        A Matplotlib figure.
+    """
     known = [problem for problem in results.problems if results.optimum(*problem) is not None]
     if not known:
         raise ValueError("The ECDF needs a problem with a known optimum. Give one an `optimum`.")
@@ -135,16 +174,25 @@ def ecdf(results: Outcomes) -> Figure:
 
 
 def critical_difference(test: Friedman) -> Figure:
-    """Plot average ranks. Bars join algorithms that Nemenyi's test cannot tell apart."""
+    """Plot average ranks. Bars join algorithms that Nemenyi's test cannot tell apart.
+
+    Args:
+        test: What `Results.friedman` returns.
+
+    Returns:
+        A Matplotlib figure.
+    """
     ranks = test.ranks.sort_values()
     count, half = len(ranks), (len(ranks) + 1) // 2
     ends = [int(np.searchsorted(ranks, rank + test.nemenyi)) - 1 for rank in ranks]
     groups = [(i, end) for i, end in enumerate(ends) if end > max([i, *ends[:i]])]
+    sides = ranks.index[:half], ranks.index[half:]
+    width = max(9, 4.5 + sum(0.7 + 0.08 * max(map(len, map(str, own))) for own in sides))
     first_row = 0.8 + 0.35 * len(groups)
-    figure = Figure(figsize=(9, 1.2 + 0.3 * (first_row + half)), layout="constrained")
+    figure = Figure(figsize=(width, 1.2 + 0.3 * (first_row + half)), layout="constrained")
     panel = figure.add_subplot(xlim=(1, count), ylim=(first_row + half - 0.5, 0), yticks=[])
     panel.xaxis.tick_top()
-    panel.set_xticks(range(1, count + 1))
+    panel.set_xticks(range(1, count + 1, -(-count // 12)))
     panel.spines[["left", "right", "bottom"]].set_visible(False)
     panel.set_title(f"Average rank (critical difference {test.nemenyi:.2f})", fontsize=10)
     for place, (name, rank) in enumerate(ranks.items()):
@@ -160,24 +208,55 @@ def critical_difference(test: Friedman) -> Figure:
     return figure
 
 
-def paths(results: Outcomes, algorithm: str, problems: Problems = None) -> Figure:
-    """Plot the medians and quartiles of an algorithm's adapted parameters, such as F and CR."""
+def paths(
+    results: Outcomes,
+    algorithm: str | Sequence[str] | None = None,
+    problems: Problems = None,
+    parameter: str | None = None,
+) -> Figure:
+    """Plot adapted parameters, such as F and CR, with a panel for each parameter and problem.
+
+    Args:
+        results: The study.
+        algorithm: A label, or several to compare. None is all that adapt the parameters.
+        problems: Pairs of a label and a dimension. None is all.
+        parameter: The one to show, such as "F" or "diversity". None is all.
+
+    Returns:
+        A Matplotlib figure of medians, with bands between the quartiles.
+    """
     problems = problems or results.problems
-    names = path_names(results, algorithm)
+    chosen = [algorithm] if isinstance(algorithm, str) else list(algorithm or results.algorithms)
+    recorded = {each: path_names(results, each) for each in chosen}
+    names = sorted({name for own in recorded.values() for name in own})
     if not names:
-        raise ValueError(f"{algorithm} adapts no parameter. Choose one that does, such as gde.")
-    figure, axes = panels([_title(*problem) for problem in problems], names, _columns(problems))
-    for panel, problem in zip(axes, problems, strict=True):
-        cell = results.arrays(algorithm, *problem)
-        for index, name in enumerate(names if cell else []):
-            _band(panel, cell["history_nfev"][0], _quartiles(cell[f"path:{name}"]), index)
-        panel.set_ylim(bottom=0, top=max(1.02, panel.get_ylim()[1]))
-        _evaluations_axis(panel)
+        raise ValueError(
+            f"{', '.join(chosen)} adapts no parameter. Choose one that does, such as gde."
+        )
+    if parameter is not None:
+        checks.one_of("parameter", parameter, names)
+        names = [parameter]
+    shown = {results.algorithms.index(k): k for k, own in recorded.items() if set(own) & set(names)}
+    columns = _columns(problems) if len(names) == 1 else min(len(names), 4)
+    figure, axes = panels([_title(*each) for each in problems for _ in names], shown, columns)
+    for number, problem in enumerate(problems):
+        cells = {index: results.arrays(each, *problem) for index, each in shown.items()}
+        for panel, name in zip(axes[number * len(names) :], names, strict=False):
+            key = f"path:{name}"
+            bands = {index: curves.quartiles(a[key]) for index, a in cells.items() if key in a}
+            scale = curves.path_axis(panel, list(bands.values()), name)
+            for index, rows in bands.items():
+                _band(panel, cells[index]["history_nfev"][0], scale(rows), index, len(bands))
+            curves.evaluations_axis(panel)
     return figure
 
 
 def control_surfaces() -> Figure:
-    """Plot the F and CR that FADE's controllers give for each pair of inputs."""
+    """Plot the F and CR that FADE's controllers give for each pair of inputs.
+
+    Returns:
+        A Matplotlib figure.
+    """
     figure, axes = panels([f"FADE's {name}" for name in CONTROLLERS])
     for panel, controller in zip(axes, CONTROLLERS.values(), strict=True):
         grid = np.linspace(*controller.inputs[0].limits, 41, dtype=np.float32)
@@ -190,7 +269,7 @@ def control_surfaces() -> Figure:
 def path_names(results: Outcomes, algorithm: str) -> list[str]:
     """Return the names of the parameters that an algorithm recorded."""
     cells = (results.arrays(algorithm, *problem) for problem in results.problems)
-    return [key[5:] for key in next(filter(None, cells), {}) if key.startswith("path:")]
+    return sorted({key[5:] for cell in cells for key in cell if key.startswith("path:")})
 
 
 def _cells(results: Outcomes, problems: Sequence[tuple[str, int]]) -> Iterator[tuple[int, Any]]:
@@ -225,38 +304,13 @@ def _title(problem: str, dim: int) -> str:
     return f"{problem if len(problem) < 30 else problem[:28] + '...'}, D = {dim}"
 
 
-def _quartiles(curves: np.ndarray) -> np.ndarray:
-    band = np.quantile(curves, [0.25, 0.5, 0.75], axis=0, method="nearest")
-    return np.where(np.isfinite(band), band, np.nan)
-
-
-def _band(panel: Any, x: np.ndarray, band: np.ndarray, index: int) -> None:
-    panel.fill_between(x, band[0], band[2], color=colour(index), alpha=0.15, linewidth=0)
-    panel.plot(x, band[1], **line_style(index), markevery=staggered(index, len(x)))
-
-
-def _evaluations_axis(panel: Any) -> None:
-    panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=EngFormatter(sep=""))
-    panel.set_xlabel("evaluations", fontsize=8)
-
-
-def _error_axis(panel: Any, errors: list[np.ndarray], optimum: float | None) -> Any:
-    """Set up the vertical axis and return the function that maps errors onto it.
-
-    It is logarithmic where the errors span decades, with a line below them for errors of zero.
-    """
-    panel.set_ylabel("value" if optimum is None else "error", fontsize=8)
-    values = np.concatenate([np.ravel(each) for each in errors] + [[]])
-    values = values[np.isfinite(values)]
-    logs = np.log10(values[values > 0])
-    if not len(logs) or (optimum is None and values.min() < 0) or np.ptp(logs) < 1:
-        return lambda errors: errors
-    floor = logs.min() - 0.08 * np.ptp(logs)
-    panel.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    panel.yaxis.set_major_formatter(
-        FuncFormatter(lambda power, _: f"1e{power:.0f}" if power > floor else "")
+def _error_axis(
+    panel: Axes, errors: list[np.ndarray], optimum: float | None
+) -> Callable[[np.ndarray], np.ndarray]:
+    return curves.value_axis(
+        panel, errors, "value" if optimum is None else "error", optimum is None
     )
-    if values.min() <= 0:
-        panel.axhline(floor, color="grey", linewidth=0.6, linestyle=":")
-        panel.text(1.01, floor, "0", transform=panel.get_yaxis_transform(), va="center", size=8)
-    return lambda errors: np.where(errors <= 0, floor, np.log10(np.where(errors <= 0, 1, errors)))
+
+
+def _band(panel: Axes, x: np.ndarray, rows: np.ndarray, index: int, count: int) -> None:
+    curves.band(panel, x, rows if count <= MOST_BANDS else rows[[1, 1, 1]], index)

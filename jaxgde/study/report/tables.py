@@ -12,18 +12,22 @@ _MOST_ROWS = 54
 _LONG_TEXT = 24
 
 
-def cell_text(value: Any) -> str:
-    """Show a number to three or four digits, and a missing value as nothing."""
+def cell_text(value: Any, digits: int = 3) -> str:
+    """Show a number to at least so many digits, and a missing value as nothing."""
     if pd.isna(value):
         return ""
     if not isinstance(value, float | np.floating):
         return str(value)
-    return f"{value:.4g}" if value == 0 or 0.01 <= abs(float(value)) < 1e4 else f"{value:.2e}"
+    plain = value == 0 or 0.01 <= abs(float(value)) < 1e4
+    return f"{value:.{digits + 1}g}" if plain else f"{value:.{digits - 1}e}"
 
 
 def as_text(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the frame with every cell formatted."""
-    return frame.astype(object).map(cell_text)
+    """Return the frame with every cell formatted. `attrs["digits"]` may hold each row's, by column."""
+    text = frame.astype(object).map(cell_text)
+    for name, digits in frame.attrs.get("digits", {}).items():
+        text[name] = list(map(cell_text, frame[name], digits))
+    return text
 
 
 def as_latex(frame: pd.DataFrame, caption: str = "") -> str:

@@ -202,12 +202,13 @@ class SearchJob:
             seconds, found = driver.seconds * (np.nan if resumed else 1), []
             for part, own_rows in zip(parts, rows, strict=True):
                 outcome = jax.tree.map(operator.itemgetter(own_rows), (result, log, seconds))
-                found.append(part.job._arrays(own.get(part.job, part.job.ready), *outcome))
+                found.append(part.job.arrays(own.get(part.job, part.job.ready), *outcome))
         return found
 
-    def _arrays(
+    def arrays(
         self, ready: Search, result: Result, log: PyTree, seconds: np.ndarray
     ) -> dict[str, np.ndarray]:
+        """End some runs, and return what a study stores of them."""
         final = FinalStage.of(self.search, ready, self.allowance, False)
         result = final.of_runs(result, self.verifier, self.memory or 0)
         length = None if isinstance(result, Front) else self.search.history_length()

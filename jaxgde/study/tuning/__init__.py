@@ -1,0 +1,1 @@
+"""Finding an algorithm's settings by iterated racing."""
