@@ -16,6 +16,7 @@ import jaxgde
 import run_examples
 from helpers import ROOT, cli, pdflatex
 from jaxgde.cli import main
+from jaxgde.study.tuning.tune import arguments_of
 
 PAGES = run_examples.pages()
 HOW_TO = ROOT / "docs" / "how-to" / "benchmarking.md"
@@ -91,7 +92,12 @@ def test_the_plans_are_valid(tmp_path):
     plans = [text for page in PAGES if page != HOW_TO for text in blocks(page, "toml")]
     for text in [*plans, *(path.read_text() for path in (ROOT / "examples").glob("*.toml"))]:
         (tmp_path / "plan.toml").write_text(text)
-        assert jaxgde.Study.from_toml(tmp_path / "plan.toml").runs == tomllib.loads(text)["runs"]
+        given = tomllib.loads(text)
+        if "settings" in given:  # a plan for tuning
+            assert arguments_of(tmp_path / "plan.toml")["total_runs"] == given["total_runs"]
+            jaxgde.Study([given["algorithm"]], given["problems"], dims=given.get("dims"))
+        else:
+            assert jaxgde.Study.from_toml(tmp_path / "plan.toml").runs == given["runs"]
 
 
 @pytest.mark.slow
