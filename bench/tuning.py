@@ -8,8 +8,10 @@ random search gives all its settings the same runs, and takes the best mean rank
 """
 
 import argparse
+import functools
 import itertools
 import json
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,7 +24,7 @@ from scipy import stats
 
 import jaxgde
 
-FRESH_SEED, FRESH_RUNS = 1000, 50
+FRESH_SEED, FRESH_RUNS, FLOOR = 1000, 50, 1e-8
 Setting = dict[str, float]
 
 
@@ -75,10 +77,29 @@ def adam() -> Case:
 
 def errors(case: Case, settings: list[Setting], runs: int, seed: int) -> np.ndarray:
     """Return the final errors by setting, problem and run."""
-    entries = [{"class": case.algorithm, "label": str(k), **s} for k, s in enumerate(settings)]
-    study = jaxgde.Study(entries, case.problems, runs, seed=seed, max_evals=case.max_evals)
-    found = study.run().frame["error"].to_numpy()
-    return found.reshape(len(case.problems), len(settings), runs).swapaxes(0, 1)
+    numbers = {name: np.repeat([each[name] for each in settings], runs) for name in case.ranges}
+    seeds = np.tile(seed * 10_000 + np.arange(runs), len(settings))
+    found = []
+    for problem in case.problems:
+        search = searcher(case.algorithm, problem, case.max_evals)
+        values = [
+            search({k: v[i] for k, v in numbers.items()}, seeds[i]) for i in range(len(seeds))
+        ]
+        found.append(np.reshape(values, (-1, runs)) - problem.optimum)
+    return np.maximum(np.nan_to_num(np.stack(found, axis=1), nan=np.inf), FLOOR)
+
+
+@functools.cache
+def searcher(
+    algorithm: jaxgde.Algorithm, problem: jaxgde.Problem, max_evals: int
+) -> Callable[[Setting, int], Array]:
+    """Make single runs through `solve`, which shares no batching with the tuner."""
+
+    def search(setting: Setting, seed: int) -> Array:
+        chosen = algorithm.replace(**setting)
+        return jaxgde.solve(problem, algorithm=chosen, seed=seed, max_evals=max_evals).fun
+
+    return jax.jit(search)
 
 
 def best_of(case: Case, points: np.ndarray, seed: int) -> Setting:
@@ -115,10 +136,12 @@ def main() -> None:
     jaxgde.cache_compilations()
     case, rows = {"de": de, "adam": adam}[options.case](), []
     for seed in range(options.repeats):
-        found = winners(case, seed) | {"defaults": {}}
+        found = winners(case, seed) | {
+            "defaults": {k: getattr(case.algorithm, k) for k in case.ranges}
+        }
         print(json.dumps(found), flush=True)
         fresh = errors(case, list(found.values()), FRESH_RUNS, FRESH_SEED + seed)
-        ranks, logs = stats.rankdata(fresh, axis=0), np.log10(np.maximum(fresh, 1e-8))
+        ranks, logs = stats.rankdata(fresh, axis=0), np.log10(fresh)
         beats = (fresh[:1] < fresh) + 0.5 * (fresh[:1] == fresh)
         columns = [each.mean(axis=(1, 2)) for each in (ranks, logs, beats)]
         rows += zip(found, *columns, strict=True)

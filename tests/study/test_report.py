@@ -92,7 +92,7 @@ def test_many_problems_separate_ranks_and_losses_are_named(tmp_path):
     results = rivals_only(tmp_path, errors)
     assert results.ranking()["behind"].tolist() == [False, False, True]
     assert "significantly ahead of c" in results.verdict()
-    assert "losses against b (wins 6, loses 1)" in results.verdict()
+    assert "not always ahead of b (loses on 1, wins on 6)" in results.verdict()
 
 
 def test_the_terminal_leads_with_the_ranking_and_shows_errors(tmp_path):

@@ -80,13 +80,13 @@ def _of_leader(table: pd.DataFrame, problems: int, level: str) -> Iterator[str]:
     beaten = others.index[(others["worse"] > 0) & (others["better"] == 0)]
     close = others.index[(others["worse"] == 0) & (others["better"] == 0)]
     losses = [
-        f"{name} (wins {row['worse']}, loses {row['better']})"
+        f"{name} (loses on {row['better']}, wins on {row['worse']})"
         for name, row in others[others["better"] > 0].iterrows()
     ]
     parts = [
         (f"has significant wins and no losses against {listed(beaten)}", beaten),
         (f"cannot be told apart from {listed(close)} on any problem", close),
-        (f"has significant losses against {listed(losses)}", losses),
+        (f"is not always ahead of {listed(losses)}", losses),
     ]
     yield f"Problem by problem, {subject} {_joined(parts)}."
 

@@ -237,8 +237,9 @@ def paths(
         checks.one_of("parameter", parameter, names)
         names = [parameter]
     shown = {results.algorithms.index(k): k for k, own in recorded.items() if set(own) & set(names)}
+    titles = [f"{name}: " * (len(names) > 1) + _title(*each) for each in problems for name in names]
     columns = _columns(problems) if len(names) == 1 else min(len(names), 4)
-    figure, axes = panels([_title(*each) for each in problems for _ in names], shown, columns)
+    figure, axes = panels(titles, shown, columns)
     for number, problem in enumerate(problems):
         cells = {index: results.arrays(each, *problem) for index, each in shown.items()}
         for panel, name in zip(axes[number * len(names) :], names, strict=False):
