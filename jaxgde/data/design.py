@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxgde.data.layout import line_list
-from jaxgde.data.reader import Table, simple
+from jaxgde.data.reader import MOST_STRAY_WORDS, Table, simple
+from jaxgde.data.values import is_missing
 
 MAX_INPUTS = 1000
 _MOST_LEVELS = 12
-_COUNTER = re.compile(r"unnamed:?\d*|id|index|row|#")
+_COUNTER = re.compile(r"unnamed:?\d*|index|row(names?)?|#|no\.?|nr\.?")
+_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|uid|key|ticket|serial))|.*[a-z](Id|ID)")
 
 
 @dataclasses.dataclass
@@ -36,7 +38,10 @@ class Design:
         targets: str | Sequence[str] | None,
         features: Sequence[str] | None = None,
     ) -> tuple["Design", pd.DataFrame, pd.DataFrame, list[str]]:
-        """Choose the inputs. Return the design, its complete rows' inputs and targets, and notes."""
+        """Choose the inputs. Return the design, the inputs and targets, and notes.
+
+        Rows without a target are dropped. A missing input is NaN.
+        """
         notes, numeric = [], table.numeric_columns()
         wanted = [targets] if isinstance(targets, str | int) else targets or table.outputs
         if not wanted:
@@ -49,11 +54,12 @@ class Design:
                 f"The target is {wanted[0]!r}, the last column of numbers. Change it with --target."
             )
         y = pd.concat([table.numbers(name, "--target") for name in wanted], axis=1)
-        chosen = [
-            table.find(name, "--features")
-            for name in features or table.inputs or table.frame
-            if features or name not in y
-        ]
+        chosen = [table.find(name, "--features") for name in features or ()]
+        for name in [] if features else table.inputs or table.frame:
+            if name in table.frame and name not in y and (why := _identifies(table, name)):
+                notes.append(f"Dropped column {name!r}: it looks like an identifier, {why}.")
+            elif name not in y:
+                chosen.append(table.find(name, "--features"))
         inputs: dict[str, list[str] | None] = {}
         for name in chosen:
             reason = "it is the target" if name in y else _why_unusable(table, name, bool(features))
@@ -71,10 +77,10 @@ class Design:
         notes += [note for name in inputs if inputs[name] for note in _twins(table.frame[name])]
         design = cls(inputs, list(table.frame.columns))
         x = design.apply(table)
-        complete = x.notna().all(axis=1) & y.notna().all(axis=1)
+        complete = y.notna().all(axis=1)
         if not complete.all():
             notes.append(
-                f"Dropped {(~complete).sum()} rows with missing values: "
+                f"Dropped {(~complete).sum()} rows with no target: "
                 f"{line_list(list(x.index[~complete]))}."
             )
         return design, x[complete], y[complete], notes
@@ -96,7 +102,9 @@ class Design:
             if levels is None:
                 parts[name] = table.numbers(place[name], "The model's input")
                 continue
-            values = table.text[table.find(place[name], "The model's input")].map(simple)
+            # Text among numbers is no cause for doubt here.
+            found = dataclasses.replace(table, doubts={}).find(place[name], "The model's input")
+            values = table.text[found].map(simple)
             known = values.isin([simple(level) for level in levels])
             parts |= {
                 f"{name}={level}": (values == simple(level)).astype(float).where(known)
@@ -124,6 +132,24 @@ def _twins(column: pd.Series) -> list[str]:
     ]
 
 
+def _identifies(table: Table, name: str) -> str:
+    """Say why a column of numbers seems only to name its rows; nothing if it does not."""
+    if table.kinds[name] != "number":
+        return ""
+    column, cells = table.frame[name].dropna(), table.text[name]
+    strays = cells[table.frame[name].isna() & ~is_missing(cells)].unique()
+    if name in table.doubts and len(strays) > MOST_STRAY_WORDS:
+        return f"with {len(strays)} texts such as {strays[0]!r} among its numbers"
+    if not (column % 1 == 0).all() or column.nunique() <= _MOST_LEVELS:
+        return ""
+    codes = [each for each in strays if re.search(r"^[^\W\d].*\d", each)]
+    if name in table.doubts and codes and column.nunique() > len(column) / 2:
+        return f"with codes such as {codes[0]!r} among its whole numbers"
+    return "by its name. To use it, list it in --features" * bool(
+        _IDENTIFIER.fullmatch(name) and name not in table.doubts
+    )
+
+
 def _why_unusable(table: Table, name: str, asked_for: bool) -> str:
     column = table.frame[name]
     if table.kinds[name] == "date":
@@ -138,5 +164,7 @@ def _why_unusable(table: Table, name: str, asked_for: bool) -> str:
             if 2 <= count <= most
             else f"it is text with {count} different value{'s' * (count > 1)}"
         )
-    counts_rows = _COUNTER.fullmatch(simple(name)) and np.all(np.diff(column) >= 1)
+    counts_rows = (_COUNTER.fullmatch(simple(name)) or simple(name) == "id") and np.all(
+        np.diff(column) >= 1
+    )
     return "it numbers the rows" if counts_rows and not asked_for else ""

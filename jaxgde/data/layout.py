@@ -110,13 +110,8 @@ def _find_start(
         if header_line is None and len(rows) > 1 and not full:
             return 1, rows[0][1]  # all text
         raise ValueError("no line looks like data. Name the separator with --sep.")
-    if (
-        header_line is None
-        and width > 2
-        and rows[start][1][1:] in ([str(k) for k in range(j, j + width - 1)] for j in (0, 1))
-        and rows[start][1][0] in ("", "0")
-    ):
-        start += 1  # pandas' own header for unnamed columns
+    if header_line is None and width > 2 and _is_numbered_header(rows[start][1], width):
+        start += 1
     above = [(line, _uncommented(cells)) for line, cells in rows[:start]]
     headers = [
         (line, cells)
@@ -137,6 +132,18 @@ def _find_start(
     # R writes no name above its row names.
     row_names = len(chosen[1]) == width - 1 and filled == width
     return start, [""] * row_names + chosen[1]
+
+
+def _is_numbered_header(cells: list[str], width: int) -> bool:
+    """Recognise pandas' own header for unnamed columns, and one of months or years."""
+    first = int(cells[1]) if len(cells) > 1 and cells[1].isdecimal() else -1
+    if cells[1:] != [str(k) for k in range(first, first + width - 1)]:
+        return False
+    if cells[0] in ("", "0") and first in (0, 1):
+        return True
+    return not looks_numeric(cells[0]) and (
+        (first, width) == (1, 13) or (width > 3 and 1600 < first < 2200)
+    )
 
 
 def _has_number(cells: list[str]) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import os
+import shlex
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,6 +14,9 @@ import pandas as pd
 from jaxgde.data import values as meaning
 from jaxgde.data.layout import arrange
 from jaxgde.data.records import read_records
+
+#: An error lists up to this many texts among a column's numbers.
+MOST_STRAY_WORDS = 8
 
 
 @dataclasses.dataclass
@@ -104,7 +108,8 @@ class Table:
 
 def simple(name: str) -> str:
     """Reduce a name to what counts when names are matched."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+    plain = "".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return plain.replace("_", "") or plain
 
 
 def read_table(
@@ -211,6 +216,11 @@ def _names(given: list[str], has_header: bool, notes: list[str]) -> list[str]:
     return names
 
 
+def _quoted(word: str) -> str:
+    """Quote a word for a shell, even where that is not needed."""
+    return shlex.quote(word + " ")[:-2] + "'"
+
+
 def _proven_marks(reading: dict[str, np.ndarray]) -> set[str]:
     return {
         mark
@@ -234,12 +244,12 @@ def _settle(
         return f"line {cells.index[rows][0]}, column {cells.name!r}:", cells[rows].iloc[0]
 
     if (unread := present & ~np.isfinite(values)).any():
-        where, cell = at(unread)
-        return (
-            values,
-            f"{where} {cell!r} is not a number like the others. Mend it, "
-            f"or skip such cells with --missing {cell!r}.",
-        )
+        (where, cell), words = at(unread), cells[unread].unique()
+        flags = " ".join(f"--missing {_quoted(word)}" for word in words)
+        remedy = f"Mend it, or skip such cells with {flags}."
+        if len(words) > MOST_STRAY_WORDS:
+            remedy = f"It is one of {len(words)} such texts. Mend them, or do without the column."
+        return values, f"{where} {cell!r} is not a number like the others. {remedy}"
     differs = present & (reading["."] != reading[","])
     # A point is a decimal point unless the separator hints at a locale that groups with it.
     if (

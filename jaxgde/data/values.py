@@ -6,6 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from jaxgde.data.dates import PERIODS
+
 MISSING = frozenset(
     ["", "?", "-", "--", ".", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null", "<null>", "<na>",
      "none", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "inf", "-inf", "+inf",
@@ -19,8 +21,9 @@ _FORMS = {
 }
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{4}}[-/](?:\d\d|q\d)|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?"
-    rf"|(?:\d\d?[- ])?{_MONTH}[- ](?:\d\d?,? )?\d\d(?:\d\d)?)(?:[ t]\d\d?:\d\d.*)?",
+    rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?"
+    rf"|(?:\d\d?[- ])?{_MONTH}[- ](?:\d\d?,? )?\d\d(?:\d\d)?)(?:[ t+-]\d\d?:\d\d.*)?|"
+    + re.sub(r"P<\w+>", ":", "|".join(PERIODS)),
     re.IGNORECASE,
 )
 _REWRITES = [

@@ -5,7 +5,7 @@ import pytest
 from helpers import shared
 from jaxgde.data import read_table, records
 from jaxgde.data.design import Design
-from jaxgde.data.timeline import series
+from jaxgde.data.timeline import Wanted, all_series
 
 CLEAN = "größe,b c,y\n1.5,2000,-3\n2.25,3000,4.5\n3,4500,6\n"
 VALUES = [[1.5, 2000, -3], [2.25, 3000, 4.5], [3, 4500, 6]]
@@ -100,15 +100,15 @@ def test_whatever_is_dropped_is_reported(tmp_path):
     design, x, y, notes = Design.learn(
         read(tmp_path, "\n".join(["id,day,colour,name,x,y", *rows])), "Y"
     )
-    assert list(x) == ["colour=red", "x"] and len(x) == len(y) == 11
-    assert all(word in " ".join(notes) for word in ["'id'", "'day'", "'name'", "line 5"])
+    assert list(x) == ["colour=red", "x"] and len(x) == len(y) == 12 and np.isnan(x["x"][5])
+    assert all(word in " ".join(notes) for word in ["'id'", "'day'", "'name'"])
     new = design.apply(read(tmp_path, "X,COLOUR\n1,RED\n2,green\nNA,blue\n"))
     np.testing.assert_array_equal(new, [[1, 1], [np.nan, 2], [0, np.nan]])
 
 
 def test_series_run_oldest_first(tmp_path):
     def values(content):
-        return series(read(tmp_path, content), None, False, []).tolist()
+        return all_series(read(tmp_path, content), Wanted(), [])[()].tolist()
 
     assert values("day,v\n03/01/2020,3\n02/01/2020,2\n01/01/2020,1") == [1, 2, 3]
     assert values("day,v\n2020-01-02,2\n2020-01-03,3\n2020-01-01,1") == [1, 2, 3]
@@ -146,5 +146,5 @@ def test_dates_stay_whole_and_monthly(tmp_path, form):
     dates = pd.date_range("2001-01-01", periods=11, freq="MS")
     lines = [f"{date:{form}},{100 + k}" for k, date in enumerate(dates)]
     (tmp_path / "s.csv").write_text("\n".join(["when,sales", ",-", *lines]))
-    found = series(read_table(tmp_path / "s.csv"), None, False, [])
+    found = all_series(read_table(tmp_path / "s.csv"), Wanted(), [])[()]
     assert found.tolist() == list(range(100, 111)) and list(found.index) == list(dates)

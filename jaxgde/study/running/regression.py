@@ -185,6 +185,9 @@ def from_plan(options: dict[str, Any], folder: Path) -> Regression:
     path = folder / options["data"]
     table = read_table(path, **options.get("read", {}))
     _, x, y, notes = Design.learn(table, options.get("target"), options.get("features"))
+    if not (complete := x.notna().all(axis=1)).all():
+        notes.append(f"Dropped {(~complete).sum()} rows with a missing input.")
+        x, y = x[complete], y[complete]
     for note in [*table.notes, *notes]:
         warn(f"{path.name}: {note}")
     count = checks.whole("folds", options.get("folds", 5), 2, len(x))
