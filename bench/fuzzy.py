@@ -12,6 +12,7 @@ With --tuning, the tables and series are those on which the settings were chosen
 import argparse
 import resource
 import time
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -92,17 +93,23 @@ def show(rows: dict[str, dict[str, float]]) -> None:
 
 
 def many(purpose: str) -> None:
-    """Errors are relative to histogram boosting's, and coverage is that of 90% intervals."""
+    """Errors are relative to histogram boosting's, and coverage is that of 90% intervals.
+
+    The fifths are those of the test rows by the width of their intervals.
+    """
     rows: dict[str, dict[str, float]] = {}
     for name, (x, x_test, y, y_test) in public.tables(purpose).items():
         boosted = HistGradientBoostingRegressor(random_state=0).fit(x, y).predict(x_test)
         for rules in ("many", "auto"):
             model = FLFSRegressor(rules).fit(x, y)
             lower, upper = model.predict_interval(x_test)
+            inside = (lower <= y_test) & (y_test <= upper)
+            fifths = np.array_split(inside[np.argsort(upper - lower, kind="stable")], 5)
             rows.setdefault(name, {"rows": len(x), "inputs": x.shape[1]}).update(
                 {
                     rules: rmse(model.predict(x_test), y_test) / rmse(boosted, y_test),
-                    f"{rules} covers": np.mean((lower <= y_test) & (y_test <= upper)),
+                    f"{rules} covers": inside.mean(),
+                    f"{rules} worst fifth": min(map(np.mean, fifths)),
                 }
             )
     show(rows)
@@ -135,24 +142,31 @@ def evolve(purpose: str) -> None:
 
 
 def series(purpose: str) -> None:
-    """Forecast two seasons, or ten steps where there is no season. The season is not told."""
+    """Errors are relative to the naive forecast's and to Holt-Winters'. Only those are told the season."""
     from statsmodels.tsa.holtwinters import ExponentialSmoothing
 
-    rows, covered = {}, []
-    for name, (values, season) in public.series(purpose).items():
-        past, future = np.split(values, [-2 * season if season > 1 else -10])
-        seasonal = {"seasonal": "mul", "seasonal_periods": season} if season > 1 else {}
-        smoothed = ExponentialSmoothing(past, trend="add", **seasonal).fit().forecast(len(future))
-        done = forecast(past, len(future))
-        error = rmse(done.frame["forecast"], future)
-        rows[name] = {
-            "season found": done.season,
-            "over naive": error / rmse(np.resize(past[-season:], len(future)), future),
-            "over Holt-Winters": error / rmse(smoothed, future),
-        }
-        covered += list((done.frame["lower"] <= future) & (future <= done.frame["upper"]))
-    show(rows)
-    print(f"90% intervals cover {np.mean(covered):.0%} of {len(covered)} values")
+    warnings.simplefilter("ignore")  # Holt-Winters often fails to converge
+    totals = {}
+    for collection, every in public.series(purpose).items():
+        rows, covered = {}, []
+        for name, (past, future, season) in every.items():
+            kind = "mul" if past.min() > 0 else "add"
+            seasonal = {"seasonal": kind, "seasonal_periods": season} if season > 1 else {}
+            smoothed = (
+                ExponentialSmoothing(past, trend="add", **seasonal).fit().forecast(len(future))
+            )
+            frame = forecast(past, len(future)).frame
+            error = rmse(frame["forecast"], future)
+            rows[name] = {
+                "over naive": error / rmse(np.resize(past[-season:], len(future)), future),
+                "over Holt-Winters": error / rmse(smoothed, future),
+            }
+            covered += list((frame["lower"] <= future) & (future <= frame["upper"]))
+        if collection == "Rdatasets":
+            show(rows)
+        means = np.exp(np.log(pd.DataFrame(rows).T).mean())
+        totals[collection] = {"series": len(rows), **means, "90% intervals cover": np.mean(covered)}
+    print(pd.DataFrame(totals).T.to_string(float_format="{:.3f}".format))
 
 
 def speed() -> None:

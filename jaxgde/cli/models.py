@@ -1,6 +1,8 @@
 """The commands `fit`, `predict` and `forecast`."""
 
+import contextlib
 import functools
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +13,8 @@ from jaxgde.cli.console import note, start_jax
 
 if TYPE_CHECKING:
     from jaxgde.data import Table
+    from jaxgde.fuzzy import Forecast
+    from jaxgde.fuzzy.limits import Limits
     from jaxgde.fuzzy.regressor import FuzzyRegressor
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -69,12 +73,18 @@ def _fits_model(command: Command) -> Command:
         type=click.FloatRange(0, 0.9, min_open=True),
         help="The share of rows held out.  [default: 0.2; for forecast, up to 0.5]",
     )
+    @click.option(
+        "--limits",
+        metavar="LOW,HIGH",
+        help="Keep predictions within these, such as 0,100 or 0, or lift them with none.  "
+        "[default: 0 if the data is never negative, and 1 if it never leaves 0 to 1]",
+    )
     @click.option("--exact", is_flag=True, help="Print the rules' equations after their summary.")
     @click.option(
         "--plots", type=click.Path(file_okay=False, path_type=Path), help="A folder for figures."
     )
     @functools.wraps(command)
-    def wrapper(model: str | None, seed: int, **options: Any) -> None:
+    def wrapper(model: str | None, seed: int, limits: str | None, **options: Any) -> None:
         from jaxgde.fuzzy import FLFSRegressor, TSRegressor
 
         given = {
@@ -86,12 +96,25 @@ def _fits_model(command: Command) -> Command:
             given["rules"] = int(given["rules"])
         if options["exact"] and given.get("rules") == "many":
             raise ValueError("--exact cannot list --rules many. Leave one of them out.")
-        estimator = (TSRegressor if model == "ts" else FLFSRegressor)(random_state=seed, **given)
+        kind = TSRegressor if model == "ts" else FLFSRegressor
+        estimator = kind(random_state=seed, limits=_limits(limits), **given)
         if options["plots"] is not None:
             options["plots"].mkdir(parents=True, exist_ok=True)
         command(estimator=estimator, asked_for=bool(model or given), **options)
 
     return wrapper
+
+
+def _limits(text: str | None) -> "Limits":
+    if text is None or text.lower() in ("auto", "none"):
+        return None if text and text.lower() == "none" else "auto"
+    with contextlib.suppress(ValueError):
+        low, high = (float(each) if each.strip() else None for each in text.split(","))
+        if low is None or high is None or low < high:
+            return low, high
+    raise ValueError(
+        f"--limits {text}: give none, or LOW,HIGH such as 0,100. Either may be left out, as in 0,"
+    )
 
 
 def _rules(model: "FuzzyRegressor", exact: bool) -> str:
@@ -128,9 +151,12 @@ def fit(
 ) -> None:
     """Fit a fuzzy model to a table, and print its rules and its error."""
     from jaxgde.data.design import Design
+    from jaxgde.data.layout import line_list
     from jaxgde.fuzzy.validation import fit_validated
 
     design, x, y, notes = Design.learn(table, target, features.split(",") if features else None)
+    if len(lacking := x.index[x.isna().any(axis=1)]):
+        notes.append(f"An input is missing on {line_list(list(lacking))}. Those rows are used.")
     _notes(notes)
     y = y.iloc[:, 0] if y.shape[1] == 1 else y
     done = fit_validated(estimator, x, y, validation or 0.2, chronological=False)
@@ -163,7 +189,7 @@ def predict(model_file: Path, table: Any, interval: float | None, out: Path | No
 
     from jaxgde.data.design import Design
     from jaxgde.data.layout import line_list
-    from jaxgde.fuzzy import load
+    from jaxgde.fuzzy import MissingInputWarning, load
 
     model = load(model_file)
     unnamed = [f"column{k + 1}" for k in range(model.n_features_in_)]
@@ -175,25 +201,29 @@ def predict(model_file: Path, table: Any, interval: float | None, out: Path | No
         note("Note: Without a header, columns are matched by their position.")
     x = design.apply(table)
     complete = x.notna().all(axis=1)
+    answered = complete | (model._imputer is not None)
     if not complete.all():
-        note(
-            f"Note: No prediction for {line_list(list(x.index[~complete]))}: an input is missing, "
-            "or is text that the model has not seen."
+        outcome = (
+            "Their predictions are means over values that fit the rest of the row, with wider intervals."
+            if answered.all()
+            else "This model was saved by an earlier release. Fit it again to predict such rows."
         )
-    rows = (
-        x.fillna(0).set_axis(names, axis=1)
-        if hasattr(model, "feature_names_in_")
-        else x.fillna(0).to_numpy()
-    )
-    found = {"prediction": model.predict(rows)}
-    if interval is not None:
-        found["lower"], found["upper"] = model.predict_interval(rows, interval)
+        note(
+            f"Note: On {line_list(list(x.index[~complete]))}, an input is missing, or is text that "
+            f"the model has not seen. {outcome}"
+        )
+    rows = x.where(answered, 0, axis=0).set_axis(names, axis=1)
+    rows = rows if hasattr(model, "feature_names_in_") else rows.to_numpy()
+    with warnings.catch_warnings(action="ignore", category=MissingInputWarning):
+        found = {"prediction": model.predict(rows)}
+        if interval is not None:
+            found["lower"], found["upper"] = model.predict_interval(rows, interval)
     suffixes = (
         [f"_{name}" for name in model.target_names_] if len(model.target_names_) > 1 else [""]
     )
     values = np.column_stack(list(found.values()))
     columns = [kind + suffix for kind in found for suffix in suffixes]
-    result = pd.DataFrame(values, x.index, columns).where(complete, axis=0)
+    result = pd.DataFrame(values, x.index, columns).where(answered, axis=0)
     result.insert(0, "row", range(1, len(x) + 1))
     _write(result, out)
 
@@ -201,6 +231,9 @@ def predict(model_file: Path, table: Any, interval: float | None, out: Path | No
 @click.command()
 @click.argument("file", type=_FILE)
 @click.option("--column", "--target", help="The series, by name or number.  [default: the last]")
+@click.option("--date", help="The column that gives the time.  [default: found]")
+@click.option("--by", multiple=True, help="A column that tells series apart; each gets a forecast.")
+@click.option("--newest-first", is_flag=True, help="For a file with no dates: it runs backwards.")
 @click.option("--flatten", is_flag=True, help="Read all cells, line by line, as one series.")
 @click.option("--lags", help="The past steps to use, such as 1,2,12.  [default: chosen]")
 @click.option("--season", type=click.IntRange(1), help="Its steps; 1 for none.  [default: found]")
@@ -214,6 +247,9 @@ def forecast(
     estimator: "FuzzyRegressor",
     asked_for: bool,
     column: str | None,
+    date: str | None,
+    by: tuple[str, ...],
+    newest_first: bool,
     flatten: bool,
     lags: str | None,
     season: int | None,
@@ -225,32 +261,68 @@ def forecast(
     out: Path | None,
 ) -> None:
     """Learn a series from its past values, and continue it."""
+    import pandas as pd
+
     from jaxgde import fuzzy
-    from jaxgde.data.timeline import series
-    from jaxgde.fuzzy.validation import lag_table
+    from jaxgde.data.timeline import Wanted, all_series
+    from jaxgde.output.text import slug
 
     if lags is not None and not all(lag.strip().isdecimal() for lag in lags.split(",")):
         raise ValueError(f"--lags {lags}: give whole numbers separated by commas, such as 1,2,12.")
-    delays, notes = lags and sorted({int(lag) for lag in lags.split(",")}), list[str]()
-    done = fuzzy.forecast(
-        series(table, column, flatten, notes),
-        steps,
-        season=season,
-        lags=delays or None,
-        level=interval or 0.9,
-        model=estimator if asked_for else None,
-        validation=validation,
-        seed=estimator.random_state,
-    )
-    _notes(notes + done.notes)
-    note(done.describe())
-    if done.model is not None:
-        note(f"\n{_rules(done.model, exact)}")
-    _write(done.frame, out)
-    if plots is not None:
-        done.plot().savefig(plots / "forecast.png", dpi=130)
-    if done.model is not None and delays:
-        _draw(done.model, plots, *lag_table(done.series, delays))
+    delays = sorted({int(lag) for lag in lags.split(",")}) if lags else None
+    notes, keys = list[str](), [table.find(name, "--by") for name in by]
+    every = all_series(table, Wanted(column, flatten, date, by, newest_first), notes)
+    _notes(notes)
+    frames, failed = [], []
+    for number, (key, values) in enumerate(every.items(), 1):
+        title = ", ".join(f"{name} {value}" for name, value in zip(keys, key, strict=True))
+        try:
+            done = fuzzy.forecast(
+                values,
+                steps,
+                season=season,
+                lags=delays,
+                level=interval or 0.9,
+                model=estimator if asked_for else None,
+                validation=validation,
+                limits=estimator.limits,
+                seed=estimator.random_state,
+            )
+        except ValueError as error:
+            if not keys:
+                raise
+            failed.append(f"{title}: {error}")
+            continue
+        note(
+            f"\n{title}:\n" * bool(keys)
+            + "".join(f"Note: {n}\n" for n in done.notes)
+            + done.describe()
+        )
+        if done.model is not None:
+            note(f"\n{_rules(done.model, exact)}")
+        labels = pd.DataFrame(
+            [key] * steps, columns=[f"{k}_" if k in done.frame else k for k in keys]
+        )
+        frames.append(pd.concat([labels, done.frame], axis=1))
+        if plots is not None:
+            _draw_forecast(
+                done, plots / f"{number}-{slug(' '.join(key))}" if keys else plots, delays
+            )
+    if frames:
+        _write(pd.concat(frames), out)
+    if failed:
+        raise ValueError(
+            f"{len(failed)} of {len(every)} series got no forecast.\n" + "\n".join(failed)
+        )
+
+
+def _draw_forecast(done: "Forecast", folder: Path, lags: list[int] | None) -> None:
+    from jaxgde.fuzzy.validation import lag_table
+
+    folder.mkdir(exist_ok=True)
+    done.plot().savefig(folder / "forecast.png", dpi=130)
+    if done.model is not None and lags:
+        _draw(done.model, folder, *lag_table(done.series, lags))
 
 
 def _notes(notes: list[str]) -> None:

@@ -5,6 +5,7 @@ from jaxgde.fuzzy.forecasting import Forecast, forecast
 from jaxgde.fuzzy.models.ensemble import Ensemble
 from jaxgde.fuzzy.models.flfs import FLFS
 from jaxgde.fuzzy.models.takagi_sugeno import TakagiSugeno
+from jaxgde.fuzzy.regressor import MissingInputWarning
 from jaxgde.fuzzy.training.clustering import Sweep, agglomerative
 from jaxgde.fuzzy.training.methods import Training, train
 from jaxgde.fuzzy.training.symbiotic import SymbioticGDE
@@ -14,6 +15,7 @@ __all__ = [
     "Ensemble",
     "FLFSRegressor",
     "Forecast",
+    "MissingInputWarning",
     "Sweep",
     "SymbioticGDE",
     "TSRegressor",

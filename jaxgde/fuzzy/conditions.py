@@ -1,6 +1,6 @@
-"""Plain conditions on a table's columns, and the few that best pick out a group of rows."""
+"""Plain conditions on a table's columns, which split its rows with no overlap and no gap."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,20 +8,8 @@ import numpy as np
 #: For each text column, its values. The first has no input of its own.
 Categories = Mapping[str, Sequence[str]]
 
-_MOST_CONDITIONS = 3
-_WORTHWHILE = 0.02  # the gain in F1 that a further condition must bring
-
-
-class Condition(NamedTuple):
-    """A statement about one column, and the rows of which it is true."""
-
-    column: str
-    relation: str
-    value: str
-    holds: np.ndarray
-
-    def __str__(self) -> str:
-        return f"{self.column} {self.relation} {self.value}"
+# A column with so few whole values, such as a class or a grade, is told by them.
+_FEW_VALUES = 6
 
 
 class Column(NamedTuple):
@@ -38,6 +26,18 @@ class Column(NamedTuple):
         return np.abs(x[:, None, self.inputs] - self.codes[None]).sum(axis=2).argmin(axis=1)
 
 
+class Cut(NamedTuple):
+    """A split of the rows at a round number, or by one level. `below` marks that level's rows."""
+
+    column: Column
+    value: str
+    below: np.ndarray
+
+
+#: Cuts, each with whether the rows are on its `below` side.
+Path = tuple[tuple[Cut, bool], ...]
+
+
 def columns_of(names: Sequence[str], categories: Categories, x: np.ndarray) -> list[Column]:
     """Gather the inputs of 0 and 1 that stand for one text column."""
     found: dict[int, Column] = {}
@@ -51,60 +51,75 @@ def columns_of(names: Sequence[str], categories: Categories, x: np.ndarray) -> l
         values = np.unique(x[:, index])
         values = values if len(values) == 2 else values[:0]
         found.setdefault(
-            index, Column(name, [index], [number(v, 6) for v in values], values[:, None])
+            index, Column(name, [index], [number(v, 12) for v in values], values[:, None])
         )
     return [found[index] for index in sorted(found) if found[index].inputs[0] == index]
 
 
-def candidates(columns: Sequence[Column], x: np.ndarray) -> list[Condition]:
-    """List each level and its opposite, and round thresholds within each column's range."""
-    found = []
-    for column in columns:
-        if column.levels:
-            for k, level in enumerate(column.levels):
-                holds = column.level_of(x) == k
-                found.append(Condition(column.name, "is", level, holds))
-                if len(column.levels) > 2:
-                    found.append(Condition(column.name, "is not", level, ~holds))
-            continue
-        values = x[:, column.inputs[0]]
-        cuts = np.quantile(values, np.linspace(0.02, 0.98, 33), method="nearest")
-        for text in dict.fromkeys(rounded(cut, values.std()) for cut in cuts):
-            below = values <= float(text)
-            if below.any() and not below.all():
-                found.append(Condition(column.name, "<=", text, below))
-                found.append(Condition(column.name, ">", text, ~below))
-    return found
+def cuts_of(column: Column, x: np.ndarray) -> Iterator[Cut]:
+    """List each level, or round thresholds within a column's range."""
+    if column.levels:
+        places = column.level_of(x)
+        for k, level in enumerate(column.levels[: 1 if len(column.levels) == 2 else None]):
+            yield Cut(column, level, places == k)
+        return
+    values = x[:, column.inputs[0]]
+    quantiles = np.quantile(values, np.linspace(0.02, 0.98, 33), method="nearest")
+    for text in dict.fromkeys(rounded(each, spread_of(values)) for each in quantiles):
+        if (below := values <= float(text)).any() and not below.all():
+            yield Cut(column, text, below)
 
 
-def selecting(group: np.ndarray, among: Sequence[Condition]) -> list[Condition]:
-    """Choose conditions one by one, each for the best balance of precision and recall."""
-    chosen: list[Condition] = []
-    if group.all() or not among:
-        return chosen
-    table, met, best = np.array([each.holds for each in among]), np.ones(len(group), bool), 0.0
-    for _ in range(_MOST_CONDITIONS):
-        picked = table & met
-        scores = 2 * (picked & group).sum(axis=1) / (picked.sum(axis=1) + group.sum())
-        if scores.max() < best + _WORTHWHILE:
-            break
-        new, met, best = among[scores.argmax()], picked[scores.argmax()], scores.max()
-        chosen = narrowed(chosen, new)
-    return chosen
+def words(path: Path, x: np.ndarray) -> str:
+    """Write one condition for each column that a path cuts."""
+    sides: dict[str, list[tuple[Cut, bool]]] = {}
+    for cut, below in path:
+        sides.setdefault(cut.column.name, []).append((cut, below))
+    return " and ".join(_of_column(own, x) for own in sides.values()) or "always"
 
 
-def narrowed(chosen: Sequence[Condition], new: Condition) -> list[Condition]:
-    """Add a condition, and drop those on its column that it implies."""
-    return [c for c in chosen if c.column != new.column or (new.holds & ~c.holds).any()] + [new]
+def among(column: Column, levels: Sequence[str]) -> str:
+    """Say that a column has one of some levels, in the shorter of the two ways."""
+    others = [level for level in column.levels if level not in levels]
+    if len(levels) <= max(len(others), 2):
+        return f"{column.name} is {' or '.join(levels)}"
+    return f"{column.name} is {'neither' if others[1:] else 'not'} {' nor '.join(others)}"
+
+
+def levels_left(column: Column, path: Path) -> list[str]:
+    """Return the levels of a column that a path allows."""
+    own = [(cut.value, below) for cut, below in path if cut.column is column]
+    return [level for level in column.levels if all((level == v) == below for v, below in own)]
+
+
+def _of_column(sides: list[tuple[Cut, bool]], x: np.ndarray) -> str:
+    column = sides[0][0].column
+    if column.levels:
+        return among(column, levels_left(column, tuple(sides)))
+    low = max((cut.value for cut, below in sides if not below), key=float, default="-inf")
+    high = min((cut.value for cut, below in sides if below), key=float, default="inf")
+    values = np.unique(x[:, column.inputs[0]])
+    inside = values[(values > float(low)) & (values <= float(high))]
+    if len(inside) == 1 and len(values) <= _FEW_VALUES and (values % 1 == 0).all():
+        return f"{column.name} is {number(inside[0], 12)}"
+    if low == "-inf" or high == "inf":
+        return f"{column.name} <= {high}" if low == "-inf" else f"{column.name} > {low}"
+    return f"{low} < {column.name} <= {high}"
+
+
+def spread_of(values: np.ndarray) -> float:
+    """Return a deviation that a few outliers do not inflate."""
+    quartiles = np.ptp(np.quantile(values, [0.25, 0.75]))
+    return float(min(values.std(), quartiles or np.inf))
 
 
 def rounded(value: float, spread: float) -> str:
     """Write a number to about a tenth of the spread of its kind."""
     if not spread > 0:
         return number(value, 6)
-    return number(round(float(value), 1 - int(np.floor(np.log10(spread)))), 12)
+    return number(round(float(value), 1 - int(np.floor(np.log10(spread)))), 15)
 
 
 def number(value: float, digits: int) -> str:
     """Write a number to so many digits, without an exponent where it can be helped."""
-    return f"{float(f'{value:.{digits}g}') + 0:.12g}"
+    return f"{float(f'{value:.{digits}g}') + 0:.15g}"

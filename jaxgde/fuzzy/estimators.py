@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgde.algorithms import registry
 from jaxgde.core import checks
+from jaxgde.fuzzy.limits import Limits
 from jaxgde.fuzzy.models.flfs import FLFS
 from jaxgde.fuzzy.models.sets import SHAPES
 from jaxgde.fuzzy.models.system import RuleSystem, Scaling
@@ -40,6 +41,9 @@ class FLFSRegressor(FuzzyRegressor):
         pop_size: The population size: by default 50, or 16 for "hybrid".
         learning_rate: The first step size of "adam". It falls to a hundredth during training.
         dtype: The precision of training: "float32", "float64" or "auto", as for `train`.
+        limits: The least and the greatest prediction, such as `(0, 100)` or `(0, None)`. "auto"
+            keeps a target that was never negative at or above 0, and one that never left 0 to 1
+            there. None sets no limits.
         random_state: The seed: an integer, a NumPy `RandomState`, or None for a random one.
 
     Attributes:
@@ -70,6 +74,7 @@ class FLFSRegressor(FuzzyRegressor):
         pop_size: int | None = None,
         learning_rate: float = 0.01,
         dtype: str = "auto",
+        limits: Limits = "auto",
         random_state: Any = 0,
     ) -> None:
         self.rules = rules
@@ -81,13 +86,14 @@ class FLFSRegressor(FuzzyRegressor):
         self.pop_size = pop_size
         self.learning_rate = learning_rate
         self.dtype = dtype
+        self.limits = limits
         self.random_state = random_state
 
     def _train(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, seed: int) -> RuleSystem:
         settings = self.get_params(deep=False)
-        del settings["random_state"]
+        del settings["random_state"], settings["limits"]
         self.training_ = train(x, y, seed=seed, sample_weight=weights, **settings)
-        self._residuals = self.training_.residuals
+        self._held = self.training_._held
         return self.training_.model()
 
 
@@ -113,6 +119,9 @@ class TSRegressor(FuzzyRegressor):
         generations: The generations of each optimisation; there are up to four optimisations.
         pop_size: The population size; by default 50.
         dtype: The precision of training. "auto" is float64, or float32 on a TPU.
+        limits: The least and the greatest prediction, such as `(0, 100)` or `(0, None)`. "auto"
+            keeps a target that was never negative at or above 0, and one that never left 0 to 1
+            there. None sets no limits.
         random_state: The seed: an integer, a NumPy `RandomState`, or None for a random one.
 
     Examples:
@@ -141,6 +150,7 @@ class TSRegressor(FuzzyRegressor):
         generations: int = 200,
         pop_size: int | None = None,
         dtype: str = "auto",
+        limits: Limits = "auto",
         random_state: Any = 0,
     ) -> None:
         self.rules = rules
@@ -154,6 +164,7 @@ class TSRegressor(FuzzyRegressor):
         self.generations = generations
         self.pop_size = pop_size
         self.dtype = dtype
+        self.limits = limits
         self.random_state = random_state
 
     def _train(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, seed: int) -> TakagiSugeno:

@@ -53,7 +53,8 @@ def fit(observed: np.ndarray, predicted: np.ndarray, outputs: Sequence[str]) -> 
 def effects(found: Sequence[Effect], outputs: Sequence[str]) -> Figure:
     """Plot the mean prediction against each input, the strongest first and all on one scale."""
     found = sorted(found, key=strength, reverse=True)[:_MOST_EFFECTS]
-    figure, axes = panels([each["name"] for each in found], outputs if len(outputs) > 1 else ())
+    legend, across = outputs if len(outputs) > 1 else (), 3 if len(found) in (5, 6, 9) else 4
+    figure, axes = panels([each["name"] for each in found], legend, across)
     for panel, effect in zip(axes, found, strict=True):
         values, named = effect["values"], isinstance(effect["values"][0], str)
         for index, means in enumerate(np.transpose(effect["means"])):

@@ -1,8 +1,10 @@
 """What both estimators share: scikit-learn's conventions, the rules in words, plots and files."""
 
-import dataclasses
 import numbers
 import os
+import textwrap
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -13,19 +15,25 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxgde.fuzzy import intervals, rows
+from jaxgde.fuzzy import imputation, intervals, limits, noise, rows
+from jaxgde.fuzzy import model_files as stored
+from jaxgde.fuzzy.model_files import FORMAT_VERSION, from_plain, plain
 from jaxgde.fuzzy.models import rules_text
 from jaxgde.fuzzy.models.ensemble import Ensemble
 from jaxgde.fuzzy.models.system import RuleSystem, Scaling
 from jaxgde.fuzzy.summary import Summary
 from jaxgde.fuzzy.training.methods import check_data
 from jaxgde.output import files
-from jaxgde.storage.identity import describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 2
+_NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+_ROWS_AT_ONCE, _FEWEST_COMPLETE = 1024, 40
+
+
+class MissingInputWarning(UserWarning):
+    """Some rows lack an input that was never missing in training. They still get predictions."""
 
 
 class FuzzyRegressor(RegressorMixin, BaseEstimator):
@@ -36,21 +44,27 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             `vmap` and `grad` work on it.
         n_rules_: Its number of rules.
         target_names_: The names of the outputs.
+        notes_: Sentences that say what was assumed about missing inputs and the targets' limits.
         metadata_: A dictionary for your own JSON values, which are saved with the model.
     """
 
     random_state: Any
+    limits: "limits.Limits"
     model_class: ClassVar[type[RuleSystem]]
     # Some training rows, and what is worked out from them when it is first needed.
     _sample: rows.Sample | None = None
     _summary: Summary | None = None
-    _residuals: np.ndarray | None = None
+    _held: intervals.Held | None = None
+    _noise: noise.Noise | None = None
+    _residuals: np.ndarray | None = None  # divided by the noise
+    _imputer: imputation.Imputer | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Train the model. The data needs no scaling, and the order of its rows does not matter.
 
         Args:
             X: The inputs, of shape (rows, inputs). A data frame's column names appear in the rules.
+                NaN stands for a missing input.
             y: The targets, of shape (rows,) or (rows, outputs).
             sample_weight: How much each row counts. A weight of 2 is the same as a row given twice.
 
@@ -58,23 +72,40 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             This estimator, fitted.
         """
         names = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, multi_output=True)
+        X, y = validate_data(self, X, y, **_NUMBERS, y_numeric=True, multi_output=True)
         X, y, weights = rows.merged(X, y.astype(float), rows.check_weights(sample_weight, len(X)))
-        seed = self.random_state
+        unnamed = ["y"] if y.ndim == 1 else [f"y{k}" for k in range(y.shape[1])]
+        targets = unnamed if None in names else [str(name) for name in names]
+        ends, seed = limits.resolved(self.limits, y), self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
-        self._residuals = None
-        self._adopt(self._train(X, y, weights, int(seed)))
-        some = rows.evenly(weights)
-        self._sample = rows.Sample(X[some], y[some], len(X))
-        self._summary = None
-        unnamed = ["y"] if y.ndim == 1 else [f"y{k}" for k in range(y.shape[1])]
-        self.target_names_ = unnamed if None in names else [str(name) for name in names]
+        some, complete = rows.evenly(weights), np.isfinite(X).all(axis=1)
+        for index in np.flatnonzero(np.isnan(X[some]).all(axis=0))[:1]:
+            raise ValueError(f"Input {self._input_names()[index]} has next to no values. Drop it.")
+        self._imputer = imputation.Imputer.fit(X[some])
+        if not complete.all():
+            X = self._completed(X, y, weights, int(seed))
+        self._held = self._residuals = self._noise = self._summary = None
+        model = self._train(X, y, weights, int(seed))
+        assert model.scaling is not None
+        self._adopt(model.replace(scaling=model.scaling.within(*ends)))
+        self._sample = rows.Sample(X[some], y[some], len(X), complete[some])
+        self.target_names_, self.notes_ = targets, list[str]()
+        if share := np.average(~complete, weights=weights):
+            self.notes_.append(
+                f"{share:.1%} of the rows lack an input. They are used, with values that fit the "
+                "rest of the row. A prediction for such a row has a wider interval."
+            )
+        if isinstance(self.limits, str):
+            for name, low, high in zip(targets, *map(np.ravel, ends), strict=True):
+                self.notes_ += limits.note(name, low, high)
         self.metadata_: dict[str, Any] = {}
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict the targets.
+
+        For a row with missing inputs, this is the mean over values that fit the rest of the row.
 
         Args:
             X: The inputs, of shape (rows, inputs).
@@ -82,13 +113,15 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         Returns:
             The predictions, of shape (rows,) or (rows, outputs), like the targets given to `fit`.
         """
-        check_is_fitted(self)
-        return self.model_.predict(validate_data(self, X, dtype=np.float64, reset=False))
+        x = self._inputs(X)
+        found = self._by_rows(x, lambda drawn: self._of_draws(drawn).mean(axis=1))
+        return found.reshape(len(x), *self.model_.weights.shape[2:])
 
     def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Predict an interval for each target, from the model's errors on rows left out of training.
 
-        `fit` measures or estimates those errors, and `calibrate` measures them on rows of your own.
+        It is wider where those errors were larger, and where an input is missing.
+        `fit` measures or estimates the errors, and `calibrate` measures them on rows of your own.
 
         Args:
             X: The inputs, of shape (rows, inputs).
@@ -98,30 +131,41 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             lower: The intervals' lower ends, shaped like the predictions.
             upper: Their upper ends.
         """
-        predicted, residuals = self.predict(X), self._known_residuals()
+        x, residuals, scaling = self._inputs(X), self._known_residuals(), self.model_.scaling
         if residuals is None:
             raise ValueError(
                 "This model was saved without residuals. Fit it again, or call calibrate(X, y) "
                 "with rows that it has not seen."
             )
-        below, above = intervals.offsets(residuals, level)
-        return predicted + below.reshape(predicted.shape[1:]), predicted + above.reshape(
-            predicted.shape[1:]
-        )
+
+        def ends(drawn: np.ndarray) -> np.ndarray:
+            predicted = self._of_draws(drawn)
+            found = intervals.ends(predicted, self._sizes(drawn, predicted), residuals, level)
+            return np.stack(found, axis=1)
+
+        assert scaling is not None
+        both = self._by_rows(x, ends).reshape(len(x), 2, *self.model_.weights.shape[2:])
+        return both[:, 0].clip(*scaling.limits), both[:, 1].clip(*scaling.limits)
 
     def calibrate(self, X: Any, y: ArrayLike) -> Self:
         """Base the intervals of `predict_interval` on the model's errors on these rows.
 
         Args:
-            X: Inputs that training has not seen, of shape (rows, inputs).
+            X: Inputs that training has not seen, of shape (rows, inputs). Only complete rows count.
             y: Their targets.
 
         Returns:
             This estimator. Its predictions are unchanged.
         """
-        predicted = self.predict(X)
-        _, targets = check_data(np.zeros((len(predicted), 1)), y)
-        self._residuals = intervals.kept(targets.reshape(predicted.shape) - predicted)
+        x = self._inputs(X)
+        targets = check_data(np.zeros((len(x), 1)), y)[1].reshape(len(x), -1)
+        if not (complete := np.isfinite(x).all(axis=1)).any():
+            raise ValueError("Every row of X lacks an input. Give some complete rows.")
+        # The shape of the noise comes from training, and these rows set only its scale.
+        self._known_residuals()
+        predicted = self._of_draws(drawn := x[complete, None])
+        scaled = (targets[complete, None] - predicted) / self._sizes(drawn, predicted)
+        self._residuals = intervals.kept(scaled)
         return self
 
     def describe(self, exact: bool = False) -> str:
@@ -135,7 +179,9 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             The text, to be printed.
         """
         if not exact and (summary := self._known_summary()) is not None:
-            return summary.text
+            return "\n".join(
+                [summary.text, *(textwrap.fill(f"Note: {n}", 100) for n in self.notes_)]
+            )
         return rules_text.describe(self._fitted(), self._input_names(), self.target_names_)
 
     def explain(self, row: Any) -> pd.DataFrame:
@@ -211,14 +257,17 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         model, settings = self._fitted(), self.get_params(deep=False)
         content = {
             "estimator": type(self).__name__,
-            "params": {name: _stored(value) for name, value in settings.items()},
+            "params": {name: stored.stored(value) for name, value in settings.items()},
             "inputs": self._input_names() if hasattr(self, "feature_names_in_") else None,
             "outputs": self.target_names_,
             "metadata": self.metadata_,
             "kind": type(model).__name__,
-            "model": _plain(model),
-            "summary": _plain(self._known_summary()),
-            "residuals": _plain(self._known_residuals()),
+            "model": plain(model),
+            "summary": plain(self._known_summary()),
+            "residuals": plain(self._known_residuals()),
+            "noise": plain(self._noise),
+            "imputer": plain(self._imputer),
+            "notes": self.notes_,
         }
         files.save_json(Path(path), "model", FORMAT_VERSION, content)
 
@@ -252,7 +301,7 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = tags.input_tags.allow_nan = True
         return tags
 
     def _train(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, seed: int) -> RuleSystem:
@@ -271,7 +320,9 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             columns = self.metadata_.get("design", {}).get("inputs", {})
             categories = {name: levels for name, levels in columns.items() if levels}
             names = self._input_names(), self.target_names_
-            self._summary = Summary.of(model, self._sample.x, *names, categories)
+            x, *_, complete = self._sample
+            x = x[complete] if complete.sum() >= _FEWEST_COMPLETE else x
+            self._summary = Summary.of(model, x, *names, categories)
         return self._summary
 
     def _needed_summary(self) -> Summary:
@@ -281,8 +332,77 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
 
     def _known_residuals(self) -> np.ndarray | None:
         if self._residuals is None and self._sample is not None:
-            self._residuals = intervals.kept(intervals.left_out(self.model_, self._sample))
+            x, residuals = self._held or intervals.left_out(self.model_, self._sample)
+            self._noise, scaled = noise.fit(x, self._of_draws(x[:, None])[:, 0], residuals)
+            self._residuals = intervals.kept(scaled)
         return self._residuals
+
+    def _inputs(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        x = validate_data(self, X, **_NUMBERS, reset=False)
+        lacking, names = np.isnan(x).any(axis=0), np.array(self._input_names())
+        if lacking.any() and self._imputer is None:
+            raise ValueError(
+                f"Input {names[lacking][0]} has NaN, and this model was saved before models took "
+                "missing inputs. Fit it again, or fill them in."
+            )
+        if self._imputer and (new := lacking & (self._imputer.missing == 0)).any():
+            warnings.warn(
+                f"Some rows lack {', '.join(names[new][:5])}, which training never did. Their "
+                "predictions are means over values that fit the rest of the row.",
+                MissingInputWarning,
+                stacklevel=3,
+            )
+        return x
+
+    def _by_rows(self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Apply a function to draws (rows, draws, inputs), of which a complete row has one."""
+        complete = np.isfinite(x).all(axis=1)
+        parts, lacking = [function(x[complete, None])] if complete.any() else [], x[~complete]
+        for first in range(0, len(lacking), _ROWS_AT_ONCE):
+            assert self._imputer is not None
+            parts.append(function(self._imputer.draws(lacking[first : first + _ROWS_AT_ONCE])))
+        return np.concatenate(parts)[np.argsort(np.argsort(~complete, kind="stable"))]
+
+    def _of_draws(self, drawn: np.ndarray, model: RuleSystem | None = None) -> np.ndarray:
+        found = (model or self.model_).predict(drawn.reshape(-1, drawn.shape[2]))
+        return found.reshape(*drawn.shape[:2], -1)
+
+    def _sizes(self, drawn: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        if self._noise is None:
+            return np.ones_like(predicted)
+        return self._noise(np.concatenate(drawn), np.concatenate(predicted)).reshape(
+            predicted.shape
+        )
+
+    def _completed(
+        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, seed: int
+    ) -> np.ndarray:
+        """Fill in each row with a draw that also fits its target, by a first model.
+
+        A mean in place of the missing value would bend the model there.
+        """
+        complete, rng = np.isfinite(x).all(axis=1), np.random.default_rng(seed)
+        guessed = self._by_rows(
+            x,
+            lambda drawn: drawn[
+                np.arange(len(drawn)), rng.integers(drawn.shape[1], size=len(drawn))
+            ],
+        )
+        used = complete | (complete.sum() < max(_FEWEST_COMPLETE, 0.2 * len(x)))
+        first, targets = (
+            self._train(guessed[used], y[used], weights[used], seed),
+            y.reshape(len(y), -1),
+        )
+        errors = self._of_draws(guessed[used, None], first)[:, 0] - targets[used]
+        scatter = np.sqrt(np.mean(errors**2, axis=0)) + 1e-3 * targets.std(axis=0) + 1e-300
+        lacking = np.flatnonzero(~complete)
+        assert self._imputer is not None
+        for own in np.array_split(lacking, -(-len(lacking) // _ROWS_AT_ONCE)):
+            drawn = self._imputer.draws(x[own])
+            misses = self._of_draws(drawn, first) - targets[own, None]
+            guessed[own] = drawn[np.arange(len(own)), imputation.likely_draws(misses, scatter, rng)]
+        return guessed
 
     def _input_names(self) -> list[str]:
         unnamed = [f"x{j}" for j in range(self.n_features_in_)]
@@ -290,16 +410,24 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
 
     @classmethod
     def _restore(cls, document: dict[str, Any]) -> Self:
-        seed = _generator(document["params"].get("random_state"))
-        estimator = cls(**document["params"] | {"random_state": seed})
+        seed = stored.generator(document["params"].get("random_state"))
+        ends = document["params"].get("limits")  # earlier versions had none
+        ends = tuple(ends) if isinstance(ends, list) else ends
+        estimator = cls(**document["params"] | {"random_state": seed, "limits": ends})
         kind = Ensemble if document.get("kind") == "Ensemble" else cls.model_class
-        model = _from_plain(kind, document["model"])
+        model = from_plain(kind, document["model"])
         if document.get("summary") is not None:
-            estimator._summary = Summary(**document["summary"])
+            text = document["summary"]["text"] + stored.OLD_SUMMARY * (document["version"] < 3)
+            estimator._summary = Summary(**document["summary"] | {"text": text})
+        if document.get("noise") is not None:
+            estimator._noise = from_plain(noise.Noise, document["noise"])
+        if document.get("imputer") is not None:
+            estimator._imputer = from_plain(imputation.Imputer, document["imputer"])
+        estimator.notes_ = list(map(str, document.get("notes", [])))
         if document.get("residuals") is not None:
             outputs = len(document["outputs"])
             estimator._residuals = np.array(document["residuals"], float).reshape(-1, outputs)
-        estimator._adopt(model.replace(scaling=_from_plain(Scaling, document["model"]["scaling"])))
+        estimator._adopt(model.replace(scaling=from_plain(Scaling, document["model"]["scaling"])))
         estimator.n_features_in_ = model.n_inputs
         if document["inputs"] is not None:
             estimator.feature_names_in_ = np.array(document["inputs"], object)
@@ -311,44 +439,9 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
         estimator.describe(exact=kind is not Ensemble).splitlines()
         if len(estimator._input_names()) != model.n_inputs:
             raise ValueError("it has the wrong number of names")
-        if not np.isfinite(estimator.model_.predict(np.zeros((1, model.n_inputs)))).all():
+        row = np.zeros((1, model.n_inputs))
+        drawn = estimator._imputer.draws(row * np.nan) if estimator._imputer else row[:, None]
+        predicted = estimator._of_draws(drawn)
+        if not np.isfinite(predicted * estimator._sizes(drawn, predicted)).all():
             raise ValueError("its predictions are not finite")
         return estimator
-
-
-def _stored(parameter: object) -> object:
-    if isinstance(parameter, np.random.RandomState):
-        return {"RandomState": list(map(_plain, parameter.get_state()))}
-    return describe(parameter)
-
-
-def _generator(stored: Any) -> int | np.random.RandomState | None:
-    """Release 0.1 stored only the name of a generator's class."""
-    if not isinstance(stored, dict):
-        return None if isinstance(stored, str) else stored
-    generator = np.random.RandomState()
-    generator.set_state(tuple(stored["RandomState"]))
-    return generator
-
-
-def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        return {
-            field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)
-        }
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _from_plain(kind: Any, values: dict[str, Any]) -> Any:
-    def frozen(value: Any) -> Any:
-        return tuple(map(frozen, value)) if isinstance(value, list) else value
-
-    fields = [field for field in dataclasses.fields(kind) if field.name != "scaling"]
-    return kind(
-        **{
-            f.name: frozen(values[f.name])
-            if f.metadata.get("static")
-            else np.array(values[f.name], float)
-            for f in fields
-        }
-    )

@@ -9,11 +9,12 @@ _MOST_SAMPLED = 2000
 
 
 class Sample(NamedTuple):
-    """Rows of equal weight, out of `total` distinct ones."""
+    """Rows of equal weight, out of `total` distinct ones. Those that were not `complete` are filled in."""
 
     x: np.ndarray
     y: np.ndarray
     total: int
+    complete: np.ndarray
 
 
 def check_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
@@ -36,7 +37,8 @@ def merged(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sort rows and join equal ones, so that a weight of two is the same as a row given twice."""
     table = np.column_stack([x, y])[weights > 0]
-    distinct, places = np.unique(table, axis=0, return_inverse=True)
+    distinct, places = np.unique(np.nan_to_num(table, nan=np.inf), axis=0, return_inverse=True)
+    distinct[np.isinf(distinct)] = np.nan
     totals = np.bincount(places.ravel(), weights[weights > 0])
     x, targets = np.hsplit(distinct, [x.shape[1]])
     return x, targets.reshape(-1, *y.shape[1:]), totals / totals.mean()

@@ -1,5 +1,6 @@
 """Held-out errors beside a linear baseline, and forecasts several steps ahead."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,9 +11,9 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import threadpool_limits
 
 from jaxgde.data.series import lagged
-from jaxgde.fuzzy.intervals import kept as kept_residuals
+from jaxgde.fuzzy.intervals import Held
 from jaxgde.fuzzy.recipes import Recipe
-from jaxgde.fuzzy.regressor import FuzzyRegressor
+from jaxgde.fuzzy.regressor import FuzzyRegressor, MissingInputWarning
 
 _FEWEST_ROWS, _FEWEST_FOR_INTERVALS, _FEWEST_FOR_BOOSTING = 5, 100, 400
 
@@ -28,8 +29,9 @@ class Validated(NamedTuple):
 
 
 def linear_rmse(x: Any, y: Any, x_test: Any, y_test: Any) -> float:
-    """Return the test RMSE of ordinary least squares."""
+    """Return the test RMSE of ordinary least squares, with the mean in place of a missing input."""
     x, y, x_test, y_test = (np.asarray(part, float) for part in (x, y, x_test, y_test))
+    x, x_test = (np.where(np.isnan(each), np.nanmean(x, axis=0), each) for each in (x, x_test))
     centre, level, scale = (
         x.mean(axis=0),
         y.mean(axis=0),
@@ -44,7 +46,9 @@ def fit_validated(
 ) -> Validated:
     """Hold out a share of the rows, the last or random ones; measure; and then fit to all."""
     if len(x) < _FEWEST_ROWS:
-        raise ValueError(f"There are only {len(x)} complete rows. Give at least {_FEWEST_ROWS}.")
+        raise ValueError(
+            f"There are only {len(x)} rows with a target. Give at least {_FEWEST_ROWS}."
+        )
     order = (
         np.arange(len(x))
         if chronological
@@ -52,10 +56,13 @@ def fit_validated(
     )
     kept, held = np.split(order, [len(x) - min(max(1, round(share * len(x))), len(x) - 2)])
     parts = x.iloc[kept], y.iloc[kept], x.iloc[held], y.iloc[held]
-    errors = clone(estimator).fit(*parts[:2]).predict(parts[2]) - parts[3].to_numpy()
+    with warnings.catch_warnings(action="ignore", category=MissingInputWarning):
+        errors = clone(estimator).fit(*parts[:2]).predict(parts[2]) - parts[3].to_numpy()
     estimator.fit(x, y)
-    if estimator._residuals is None and len(held) >= _FEWEST_FOR_INTERVALS:
-        estimator._residuals = kept_residuals(-errors)
+    complete = parts[2].notna().all(axis=1).to_numpy()
+    if estimator._held is None and complete.sum() >= _FEWEST_FOR_INTERVALS:
+        residuals = -errors.reshape(len(held), -1)
+        estimator._held = Held(parts[2].to_numpy(float)[complete], residuals[complete])
     rmse = float(np.sqrt(np.mean(errors**2)))
     return Validated(estimator, len(held), rmse, linear_rmse(*parts), _boosting_rmse(*parts))
 

@@ -59,7 +59,7 @@ def csv_cell(value: Any) -> Any:
 def to_csv(frame: Any) -> str:
     """Write a pandas frame as CSV, with every digit of its numbers and no live formula."""
     safe = frame.apply(
-        lambda column: column if column.dtype.kind in "biuf" else column.map(csv_cell)
+        lambda column: column if column.dtype.kind in "biufM" else column.map(csv_cell)
     )
     return safe.rename(columns=csv_cell).to_csv(index=False, lineterminator="\n")
 

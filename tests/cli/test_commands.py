@@ -34,9 +34,9 @@ def test_fit_and_predict(tmp_path, options):
     )
     (tmp_path / "new.csv").write_text("B;other;A\n0,5;x;0,5\n?;x;0,1\n0,25;x;0,75\n")
     result = cli("predict", tmp_path / "m.json", tmp_path / "new.csv")
-    np.testing.assert_allclose(
-        pd.read_csv(io.StringIO(result.stdout))["prediction"], [1, np.nan, 2], atol=1e-3
-    )
+    predicted = pd.read_csv(io.StringIO(result.stdout))["prediction"]
+    np.testing.assert_allclose(predicted[[0, 2]], [1, 2], atol=1e-3)
+    assert predicted[1] == pytest.approx(0.3 - 0.5, abs=0.2)
     assert "line 3" in result.stderr
 
 
@@ -73,7 +73,7 @@ def test_fit_names_categories_and_predict_gives_intervals(tmp_path):
     table.loc[table.index[origin == "usa"][:2], "origin"] = ["USA ", "usa."]
     table.to_csv(tmp_path / "t.csv", index=False)
     result = cli("fit", tmp_path / "t.csv", "--rules", 2, "--out", tmp_path / "m.json")
-    slope = re.search(r"IF   origin is asia\n.*; (\S+) per 0.1 x", result.stdout)[1]
+    slope = re.search(r"IF   origin is asia\n.*\n +(\S+) per 0.1 x", result.stdout)[1]
     assert float(slope) == pytest.approx(-0.4, abs=0.03)
     assert "'usa.' occurs only on line" in result.stderr and "USA" not in result.output
     written = cli("predict", tmp_path / "m.json", tmp_path / "t.csv", "--interval").stdout

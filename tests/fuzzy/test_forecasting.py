@@ -4,6 +4,7 @@ import pytest
 
 from jaxgde import data, fuzzy
 from jaxgde.fuzzy import recipes
+from jaxgde.fuzzy.smoothing import Smoothing
 
 TIMES = np.arange(144)
 GROWING = np.exp(TIMES / 100 + np.sin(TIMES * np.pi / 6) / 5 + np.cos(TIMES * np.pi / 2) / 20)
@@ -59,3 +60,17 @@ def test_awkward_series():
     np.testing.assert_allclose(late.frame["forecast"], [21, 22])
     with pytest.raises(ValueError, match="at least 6"):
         fuzzy.forecast([1, 2, np.nan])
+
+
+def test_a_damped_trend_flattens_and_the_others_go_on():
+    # A path without noise: the level gains the trend, of which each step keeps 0.8.
+    path = 50 + np.cumsum(10 * 0.8 ** np.arange(30))
+    damped, linear = (
+        Smoothing(kind, recipes.Recipe()).forecast(path[:12], 18) for kind in ("damped", "linear")
+    )
+    assert rmse(damped - path[12:]) < rmse(linear - path[12:]) / 4
+    np.testing.assert_allclose(np.diff(linear, 2), 0, atol=1e-9)
+    theta = Smoothing("theta", recipes.Recipe()).forecast(3 * np.arange(50.0), 4)
+    np.testing.assert_allclose(theta, 147 + 1.5 * np.arange(1, 5), rtol=1e-3)
+    noisy = path + np.random.default_rng(0).normal(0, 0.05, 30)
+    assert rmse(fuzzy.forecast(noisy[:16], 14).frame["forecast"] - path[16:]) < 1

@@ -17,6 +17,8 @@ _MARGIN = 0.05
 #: A scaled output stays within these limits; the training targets span 0 to 1.
 OUTPUT_LIMITS = (-0.5, 1.5)
 _MOST_ROWS = 1024
+# Stands for an infinite limit, which JSON cannot hold. It is exact in float32.
+_NO_LIMIT = 2.0**127
 
 
 class Scaling(Node):
@@ -24,6 +26,7 @@ class Scaling(Node):
 
     Beyond `lower` and `upper` the rules see the nearest point inside, and the prediction goes on
     with the `slope` of a linear regression. So it cannot grow faster than a straight line.
+    Predictions stay between `floor` and `ceiling`, if it has them.
     """
 
     offset: Any
@@ -33,6 +36,22 @@ class Scaling(Node):
     slope: Any
     y_offset: Any
     y_span: Any
+    floor: Any = None
+    ceiling: Any = None
+
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest prediction of each output, which may be infinite."""
+        ends = (-np.inf, self.floor), (np.inf, self.ceiling)
+        low, high = (
+            np.where(abs(e) < _NO_LIMIT, e, far) if e is not None else np.array(far)
+            for far, e in ends
+        )
+        return low, high
+
+    def within(self, low: np.ndarray, high: np.ndarray) -> "Scaling":
+        """Return it with limits, which may be infinite."""
+        return self.replace(floor=np.maximum(low, -_NO_LIMIT), ceiling=np.minimum(high, _NO_LIMIT))
 
     @classmethod
     def fit(cls, x: np.ndarray, y: np.ndarray) -> "Scaling":
@@ -71,7 +90,19 @@ class Scaling(Node):
 
     def outputs(self, scaled: Array, beyond: Array) -> Array:
         """Return the rules' output in the user's units."""
-        return self.y_offset[None] + self.y_span[None] * scaled.clip(*OUTPUT_LIMITS) + beyond
+        outputs = self.y_offset[None] + self.y_span[None] * scaled.clip(*OUTPUT_LIMITS) + beyond
+        if self.floor is None:
+            return outputs
+        outputs = jnp.where(
+            (outputs < self.floor[None]) & (self.floor[None] > -_NO_LIMIT),
+            self.floor[None],
+            outputs,
+        )
+        return jnp.where(
+            (outputs > self.ceiling[None]) & (self.ceiling[None] < _NO_LIMIT),
+            self.ceiling[None],
+            outputs,
+        )
 
 
 class RuleSystem(Node):
@@ -87,6 +118,11 @@ class RuleSystem(Node):
 
     weights: Any
     scaling: Scaling | None = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # `jit` hashes what it is given, and a dataclass would hash its arrays.
+        cls.__hash__ = object.__hash__  # type: ignore[method-assign]
 
     def __call__(self, x: Any) -> Array:
         """Predict with JAX, so that `jit`, `vmap` and `grad` work.

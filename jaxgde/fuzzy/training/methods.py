@@ -14,10 +14,10 @@ from jaxgde.algorithms import registry
 from jaxgde.algorithms.gradient import Gradient
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
-from jaxgde.fuzzy.intervals import kept
+from jaxgde.fuzzy.intervals import MOST_HELD, Held, kept
 from jaxgde.fuzzy.models.flfs import CONSEQUENTS, FLFS, expand
 from jaxgde.fuzzy.models.system import RuleSystem, Scaling
-from jaxgde.fuzzy.rows import check_weights
+from jaxgde.fuzzy.rows import check_weights, evenly
 from jaxgde.fuzzy.training import engine, hybrid, many
 from jaxgde.fuzzy.training.clustering import agglomerative
 from jaxgde.fuzzy.training.symbiotic import SymbioticGDE
@@ -56,6 +56,7 @@ class Training:
     _decode: Any = dataclasses.field(repr=False)
     _scaling: Scaling = dataclasses.field(repr=False)
     residuals: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    _held: Held | None = dataclasses.field(default=None, repr=False)
 
     def model(self, run: int | None = None, point: int = -1) -> Any:
         """Get one of the trained systems.
@@ -184,9 +185,15 @@ def _measured(
     *data: np.ndarray,
 ) -> Training:
     """`held` is some rows' numbers, and their held-out residuals in the unit box."""
-    residuals = None if held is None else kept(held[1] * np.ravel(scaling.y_span), data[2][held[0]])
+    residuals, rows = None, None
+    if held is not None:
+        errors, weights = held[1] * np.ravel(scaling.y_span), data[2][held[0]]
+        some = evenly(weights, MOST_HELD)
+        residuals, rows = kept(errors, weights), Held(data[0][held[0][some]], errors[some])
     history = np.zeros(path.nfev.shape)
-    training = Training(history, path.nfev, path.seconds, path.vectors, decode, scaling, residuals)
+    training = Training(
+        history, path.nfev, path.seconds, path.vectors, decode, scaling, residuals, rows
+    )
     return dataclasses.replace(training, history=training.rmse(*data))
 
 
