@@ -81,11 +81,12 @@ def benchmarking(page):
     assert jaxgde.minimize(sphere, algorithm=page.Dithered(), generations=100).fun < 1e-6
 
 
-def fuzzy(fitted, explained, loaded):
+def fuzzy(fitted, explained, loaded, lacking):
     assert fitted.model.score(fitted.x, fitted.y) > 0.8 and Path("effects.png").exists()
     predicted = loaded.model.predict(fitted.x[:3])
     assert_allclose(predicted, fitted.model.predict(fitted.x[:3]))
     assert ((loaded.lower < predicted) & (predicted < loaded.upper)).all()
+    assert_allclose(lacking.model.predict(lacking.unweighed), predicted, atol=3)
 
 
 def migrating(page):
@@ -104,10 +105,19 @@ def policy(page):
     assert page.jax.vmap(lambda key: page.steps_upright(page.policy, key))(keys).mean() > 250
 
 
-def studies(page):
-    frame = page.results.frame
-    assert len(frame) == 40 and frame[frame["problem"] == "sphere"]["fun"].max() < 1
-    assert len(page.figure.axes) >= 2
+def studies(page, grid):
+    assert len(page.results.frame) == 100 and len(grid.figure.axes) == 2
+    assert page.results.ranking()["algorithm"].iloc[-1] == "de(F=0.9, CR=0.9)"
+
+
+def results(first, picked, compared, diversity, loaded):
+    assert_allclose(loaded.again.x["rate"], 1e-3, rtol=0.05)
+    assert compared.greedy.paths["diversity"][:, -1].max() < 0.01
+
+
+def tune(first, plotted, own):
+    assert first.tuned.comparison.ranking()["algorithm"][0] == "tuned"
+    assert own.descent.comparison.ranking()["algorithm"][0] == "tuned"
 
 
 def tables(page):

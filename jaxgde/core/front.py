@@ -178,7 +178,7 @@ class Front(Result):
         (_, count), *limits = self._facts()
         ranges = ", ".join(f"{name} {span}" for name, span in limits)
         runs = f"{np.size(self.count)} runs, merged: " if np.ndim(self.count) else ""
-        return f"{runs}{count} points; {ranges}; message={self.merged().message!r}"
+        return f"{runs}{count} points; {ranges}; {self.merged()._ending()}"
 
     def _facts(self) -> list[tuple[str, str]]:
         front = self.merged()

@@ -245,14 +245,18 @@ class Result(Node):
         best = self.best()
         point = frames.point_text(best.x, best._variables())
         fields = f"fun={frames.shown(best.fun)}, x={point}, nfev={best.nfev}"
-        fields += f", status={Status(int(best.status)).name}"
         fields += f", failures={best.failures}" if best.failures else ""
         if count := sum(map(np.count_nonzero, jax.tree.leaves(best.on_bound))):
             fields += f", {count} on a bound"
-        fields += "" if best.success else f", message={best.message!r}"
+        fields += f", {best._ending()}"
         if np.ndim(self.status) == 0:
             return fields
         return f"{np.size(self.fun)} runs, median fun={np.median(self.fun):.6g}; best: {fields}"
+
+    def _ending(self) -> str:
+        """Say why a run stopped, and spell that out if it did not succeed."""
+        status = f"status={Status(int(self.status)).name}"
+        return status if self.success else f"{status}, message={self.message!r}"
 
     def _facts(self) -> list[tuple[str, str]]:
         best, several = self.best(), np.ndim(self.status) > 0

@@ -66,7 +66,7 @@ def from_text(cells: pd.Series, notes: list[str]) -> Times | None:
 
 def from_parts(parts: Mapping[str, pd.Series], notes: list[str]) -> Times:
     """Join a `year` with any `quarter`, `week` or `month`, and any `day`, `hour` and `minute`."""
-    fields = {name: _part(name, cells).to_numpy(float) for name, cells in parts.items()}
+    fields = {name: part_of(name, cells).to_numpy(float) for name, cells in parts.items()}
     year, short = fields.pop("year"), parts["year"].astype(str).str.fullmatch(r"\d\d").mean() > 0.5
     if "week" in fields and "month" not in fields:
         weeks = [f"{y:.0f} {w:.0f} 1" for y, w in zip(year, fields["week"], strict=True)]
@@ -137,7 +137,8 @@ def irregularity(times: pd.DatetimeIndex) -> float:
     return float(np.mean(np.abs(steps - steps.median()) > 0.15 * abs(steps.median())))
 
 
-def _part(name: str, cells: pd.Series) -> pd.Series:
+def part_of(name: str, cells: pd.Series) -> pd.Series:
+    """Return the numbers of a date's part, which may be written as Q3 or March."""
     if cells.dtype.kind in "iuf":
         return cells
     text = cells.astype(str).str.strip().str.lower()

@@ -103,6 +103,13 @@ def _find_start(
         )
         dated = any(looks_like_date(cell) for cell in cells[:1])
         enough = 2 * fitting + (len(cells) == width and all(cells)) > len(numeric)
+        # A full row that begins with a date is no header, even if its numbers need mending.
+        enough |= (
+            dated
+            and len(cells) == width > 1
+            and all(cells)
+            and not any(map(looks_like_date, cells[1:]))
+        )
         return (some or dated) and enough and not _is_comment(cells)
 
     start = next((k for k, (_, cells) in enumerate(rows) if is_data(cells)), None)

@@ -185,14 +185,22 @@ def _of_parts(table: Table, free: list[str], notes: list[str]) -> _Clock | None:
         for name in free[::-1]
         if re.fullmatch(names, simple(name)) and table.frame[name].notna().any()
     }
-    if "day" in found and ("month" not in found or table.kinds[found["day"]] != "number"):
-        del found["day"]
-    if "year" not in found or not set(found) & {"quarter", "month", "week"}:
-        return None
     parts = {part: table.frame[name] for part, name in found.items()}
-    parts["year"] = parts["year"].ffill()  # it is often written only once a year
-    times = dates.from_parts(parts, notes)
-    return _Clock(list(found.values()), times) if times.notna().mean() > 0.5 else None
+    if "day" in found and table.kinds[found["day"]] != "number":  # a weekday
+        del parts["day"]
+    if "year" in parts:
+        parts["year"] = parts["year"].ffill()  # it is often written only once a year
+    columns = [found[part] for part in parts]
+    whole = "month" in parts or ("day" not in parts and bool({"quarter", "week"} & set(parts)))
+    if "year" in parts and whole and (times := dates.from_parts(parts, notes)).notna().mean() > 0.5:
+        return _Clock(columns, times)
+    # Parts that make no date, such as a month and a day, can still give the order.
+    numbers = pd.DataFrame({part: dates.part_of(part, cells) for part, cells in parts.items()})
+    if len(parts) < 2 or numbers.isna().any(axis=None):
+        return None
+    order = numbers.groupby(list(numbers)).ngroup()
+    starts_again = not (order.is_monotonic_increasing or order.is_monotonic_decreasing)
+    return None if starts_again and "year" not in parts else _Clock(columns, pd.Index(order))
 
 
 def _years_by_seasons(

@@ -97,8 +97,9 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
                 "rest of the row. A prediction for such a row has a wider interval."
             )
         if isinstance(self.limits, str):
-            for name, low, high in zip(targets, *map(np.ravel, ends), strict=True):
-                self.notes_ += limits.note(name, low, high)
+            least = self.model_.predict(X[some]).min(axis=0)
+            for name, low, high, own in zip(targets, *map(np.ravel, (*ends, least)), strict=True):
+                self.notes_ += limits.note(name, low, high) * bool(own <= low or high < np.inf)
         self.metadata_: dict[str, Any] = {}
         return self
 

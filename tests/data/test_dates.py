@@ -143,6 +143,21 @@ def test_no_order_is_assumed_in_silence(tmp_path):
     assert "'01/03/1997' is read as 1 March 1997" in continued(path)[3]
 
 
+def test_a_month_and_a_day_give_the_order_without_a_year(tmp_path):
+    columns = {
+        "v": np.arange(40.5, 0, -1)[1:],
+        "Month": DAYS[39::-1].month,
+        "Day": DAYS[39::-1].day,
+    }
+    (series,) = all_series(read_table(saved(tmp_path, columns)), Wanted(), []).values()
+    assert list(series) == list(np.arange(40) + 0.5)
+
+
+def test_a_first_row_with_a_stray_word_is_no_header(tmp_path):
+    path = saved(tmp_path, {"when": DAYS[:9], "v": ["about 1", *range(8)]})
+    assert "line 2, column 'v': 'about 1'" in forecast(path, code=1)[1]
+
+
 def test_a_long_table_needs_by_and_the_advice_works(tmp_path):
     stores = np.tile(["=north", "south"], 30)
     sales = np.repeat(np.arange(30.0), 2) + 100 * (stores == "south")
