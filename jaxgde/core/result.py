@@ -286,5 +286,5 @@ def each_array(tree: PyTree, change: Callable[[Numbers], object]) -> PyTree:
 
 
 def _span(values: Numbers, form: str) -> str:
-    ends = dict.fromkeys([np.min(values), np.max(values)])
+    ends = dict.fromkeys([int(np.min(values)), int(np.max(values))])
     return " to ".join(map(form.format, ends)) + " a run" * (np.ndim(values) > 0)

@@ -106,8 +106,9 @@ def _in_zone(calendar: Calendar, dates: pd.DatetimeIndex) -> Calendar:
 
 
 def _by_periods(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
-    """One value in every so many months or weeks, mostly at the same place within them."""
-    for unit, length, in_cycle in (("M", 28, 12), ("W", 7, 52)):
+    """One value in every so many months, weeks or days, mostly at the same place within them."""
+    units = [("M", 28, 12), ("W", 7, 52)] + [("D", 0.9, 7)] * (len(set(dates.time)) > 1)
+    for unit, length, in_cycle in units:
         periods = dates.to_period(unit)
         steps = np.diff(periods.asi8)
         if steps.min() > 0 and (dates[1:] - dates[:-1]).median() >= length * _DAY:
@@ -120,7 +121,10 @@ def _placed(
     dates: pd.DatetimeIndex, periods: pd.PeriodIndex, step: int, season: int
 ) -> Iterator[Calendar]:
     clock = pd.Series(dates - dates.normalize()).mode()[0]
-    rules = _days_of_months(dates) if periods.freqstr == "M" else [_weekday(dates)]
+    day = pd.Series(dates.normalize() - periods.start_time).mode()[0]
+    rules = (
+        _days_of_months(dates) if periods.freqstr == "M" else [lambda each: each.start_time + day]
+    )
     some = slice(-60, None)
     matches = [np.mean(rule(periods[some]) == dates[some].normalize()) for rule in rules]
     rule = rules[int(np.argmax(matches))]
@@ -138,10 +142,6 @@ def _placed(
 
 
 _Rule = Callable[[pd.PeriodIndex], pd.DatetimeIndex]
-
-
-def _weekday(dates: pd.DatetimeIndex) -> _Rule:
-    return lambda weeks: weeks.start_time + pd.Series(dates.day_of_week).mode()[0] * _DAY
 
 
 def _days_of_months(dates: pd.DatetimeIndex) -> list[_Rule]:

@@ -12,13 +12,14 @@ from sklearn.base import clone
 
 from jaxgde.core import checks
 from jaxgde.data import calendar
-from jaxgde.fuzzy import intervals, recipes
+from jaxgde.fuzzy import intervals
 from jaxgde.fuzzy import limits as limiting
-from jaxgde.fuzzy.backtest import MOST_VALUES, Backtest, Tried
 from jaxgde.fuzzy.estimators import FLFSRegressor
-from jaxgde.fuzzy.recipes import Recipe
 from jaxgde.fuzzy.regressor import FuzzyRegressor
-from jaxgde.fuzzy.smoothing import Smoothing, smoothings
+from jaxgde.fuzzy.series import recipes
+from jaxgde.fuzzy.series.backtest import MOST_VALUES, Backtest, Tried
+from jaxgde.fuzzy.series.recipes import Recipe
+from jaxgde.fuzzy.series.smoothing import Smoothing, smoothings
 from jaxgde.fuzzy.validation import lag_table
 
 if TYPE_CHECKING:

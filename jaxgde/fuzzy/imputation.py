@@ -1,13 +1,18 @@
 """Plausible values for missing inputs, from a Gaussian copula of the training rows."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special, stats
 
+from jaxgde.fuzzy.models.system import RuleSystem
+
 #: How many values stand for each missing one.
 DRAWS = 32
-_QUANTILES, _SHRINKAGE = 64, 0.02
+#: So many complete rows are enough to do without the others.
+FEWEST_COMPLETE = 40
+_QUANTILES, _SHRINKAGE, _ROWS_AT_ONCE = 64, 0.02, 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,14 +66,52 @@ class Imputer:
         return found
 
 
-def likely_draws(misses: np.ndarray, noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Pick one draw for each row, the likelier the less its prediction misses the row's target.
+def by_rows(
+    imputer: Imputer | None, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Apply a function to draws (rows, draws, inputs), of which a complete row has one."""
+    complete = np.isfinite(x).all(axis=1)
+    parts, lacking = [function(x[complete, None])] if complete.any() else [], x[~complete]
+    for first in range(0, len(lacking), _ROWS_AT_ONCE):
+        assert imputer is not None
+        parts.append(function(imputer.draws(lacking[first : first + _ROWS_AT_ONCE])))
+    return np.concatenate(parts)[np.argsort(np.argsort(~complete, kind="stable"))]
 
-    `misses` has the shape (rows, draws, outputs), and `noise` a deviation for each output.
+
+def predictions(model: RuleSystem, drawn: np.ndarray) -> np.ndarray:
+    """Return (rows, draws, outputs)."""
+    return model.predict(drawn.reshape(-1, drawn.shape[2])).reshape(*drawn.shape[:2], -1)
+
+
+def completed(
+    imputer: Imputer,
+    train: Callable[[np.ndarray, np.ndarray, np.ndarray, int], RuleSystem],
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    seed: int,
+) -> np.ndarray:
+    """Fill in each training row with a draw that also fits its target, by a first model.
+
+    A mean in place of the missing value would bend the model there.
     """
-    # Student's t with four degrees of freedom, so that an outlier does not pick an extreme draw.
-    logs = -2.5 * np.log1p((misses / noise) ** 2 / 2).sum(axis=2)
-    return np.argmax(logs + rng.gumbel(size=logs.shape), axis=1)
+    complete, rng = np.isfinite(x).all(axis=1), np.random.default_rng(seed)
+
+    def picked(drawn: np.ndarray, logs: np.ndarray | float = 0) -> np.ndarray:
+        choices = np.argmax(logs + rng.gumbel(size=drawn.shape[:2]), axis=1)
+        return drawn[np.arange(len(drawn)), choices]
+
+    guessed, targets = by_rows(imputer, x, picked), y.reshape(len(y), -1)
+    used = complete | (complete.sum() < max(FEWEST_COMPLETE, 0.2 * len(x)))
+    first = train(guessed[used], y[used], weights[used], seed)
+    errors = predictions(first, guessed[used, None])[:, 0] - targets[used]
+    noise = np.sqrt(np.mean(errors**2, axis=0)) + 1e-3 * targets.std(axis=0) + 1e-100
+    lacking = np.flatnonzero(~complete)
+    for own in np.array_split(lacking, -(-len(lacking) // _ROWS_AT_ONCE)):
+        misses = predictions(first, drawn := imputer.draws(x[own])) - targets[own, None]
+        # Student's t with four degrees of freedom, so that an outlier picks no extreme draw.
+        guessed[own] = picked(drawn, -2.5 * np.log1p((misses / noise) ** 2 / 2).sum(axis=2))
+    return guessed
 
 
 def _scores(quantiles: np.ndarray, x: np.ndarray) -> np.ndarray:

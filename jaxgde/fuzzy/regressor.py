@@ -4,7 +4,6 @@ import numbers
 import os
 import textwrap
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -17,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxgde.fuzzy import imputation, intervals, limits, noise, rows
 from jaxgde.fuzzy import model_files as stored
+from jaxgde.fuzzy.imputation import by_rows, predictions
 from jaxgde.fuzzy.model_files import FORMAT_VERSION, from_plain, plain
 from jaxgde.fuzzy.models import rules_text
 from jaxgde.fuzzy.models.ensemble import Ensemble
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
-_ROWS_AT_ONCE, _FEWEST_COMPLETE = 1024, 40
 
 
 class MissingInputWarning(UserWarning):
@@ -84,7 +83,7 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"Input {self._input_names()[index]} has next to no values. Drop it.")
         self._imputer = imputation.Imputer.fit(X[some])
         if not complete.all():
-            X = self._completed(X, y, weights, int(seed))
+            X = imputation.completed(self._imputer, self._train, X, y, weights, int(seed))
         self._held = self._residuals = self._noise = self._summary = None
         model = self._train(X, y, weights, int(seed))
         assert model.scaling is not None
@@ -115,7 +114,9 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             The predictions, of shape (rows,) or (rows, outputs), like the targets given to `fit`.
         """
         x = self._inputs(X)
-        found = self._by_rows(x, lambda drawn: self._of_draws(drawn).mean(axis=1))
+        found = by_rows(
+            self._imputer, x, lambda drawn: predictions(self.model_, drawn).mean(axis=1)
+        )
         return found.reshape(len(x), *self.model_.weights.shape[2:])
 
     def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
@@ -140,12 +141,12 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             )
 
         def ends(drawn: np.ndarray) -> np.ndarray:
-            predicted = self._of_draws(drawn)
+            predicted = predictions(self.model_, drawn)
             found = intervals.ends(predicted, self._sizes(drawn, predicted), residuals, level)
             return np.stack(found, axis=1)
 
         assert scaling is not None
-        both = self._by_rows(x, ends).reshape(len(x), 2, *self.model_.weights.shape[2:])
+        both = by_rows(self._imputer, x, ends).reshape(len(x), 2, *self.model_.weights.shape[2:])
         return both[:, 0].clip(*scaling.limits), both[:, 1].clip(*scaling.limits)
 
     def calibrate(self, X: Any, y: ArrayLike) -> Self:
@@ -164,7 +165,7 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("Every row of X lacks an input. Give some complete rows.")
         # The shape of the noise comes from training, and these rows set only its scale.
         self._known_residuals()
-        predicted = self._of_draws(drawn := x[complete, None])
+        predicted = predictions(self.model_, drawn := x[complete, None])
         scaled = (targets[complete, None] - predicted) / self._sizes(drawn, predicted)
         self._residuals = intervals.kept(scaled)
         return self
@@ -322,7 +323,7 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             categories = {name: levels for name, levels in columns.items() if levels}
             names = self._input_names(), self.target_names_
             x, *_, complete = self._sample
-            x = x[complete] if complete.sum() >= _FEWEST_COMPLETE else x
+            x = x[complete] if complete.sum() >= imputation.FEWEST_COMPLETE else x
             self._summary = Summary.of(model, x, *names, categories)
         return self._summary
 
@@ -334,7 +335,9 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
     def _known_residuals(self) -> np.ndarray | None:
         if self._residuals is None and self._sample is not None:
             x, residuals = self._held or intervals.left_out(self.model_, self._sample)
-            self._noise, scaled = noise.fit(x, self._of_draws(x[:, None])[:, 0], residuals)
+            self._noise, scaled = noise.fit(
+                x, predictions(self.model_, x[:, None])[:, 0], residuals
+            )
             self._residuals = intervals.kept(scaled)
         return self._residuals
 
@@ -356,54 +359,12 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             )
         return x
 
-    def _by_rows(self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Apply a function to draws (rows, draws, inputs), of which a complete row has one."""
-        complete = np.isfinite(x).all(axis=1)
-        parts, lacking = [function(x[complete, None])] if complete.any() else [], x[~complete]
-        for first in range(0, len(lacking), _ROWS_AT_ONCE):
-            assert self._imputer is not None
-            parts.append(function(self._imputer.draws(lacking[first : first + _ROWS_AT_ONCE])))
-        return np.concatenate(parts)[np.argsort(np.argsort(~complete, kind="stable"))]
-
-    def _of_draws(self, drawn: np.ndarray, model: RuleSystem | None = None) -> np.ndarray:
-        found = (model or self.model_).predict(drawn.reshape(-1, drawn.shape[2]))
-        return found.reshape(*drawn.shape[:2], -1)
-
     def _sizes(self, drawn: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         if self._noise is None:
             return np.ones_like(predicted)
         return self._noise(np.concatenate(drawn), np.concatenate(predicted)).reshape(
             predicted.shape
         )
-
-    def _completed(
-        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, seed: int
-    ) -> np.ndarray:
-        """Fill in each row with a draw that also fits its target, by a first model.
-
-        A mean in place of the missing value would bend the model there.
-        """
-        complete, rng = np.isfinite(x).all(axis=1), np.random.default_rng(seed)
-        guessed = self._by_rows(
-            x,
-            lambda drawn: drawn[
-                np.arange(len(drawn)), rng.integers(drawn.shape[1], size=len(drawn))
-            ],
-        )
-        used = complete | (complete.sum() < max(_FEWEST_COMPLETE, 0.2 * len(x)))
-        first, targets = (
-            self._train(guessed[used], y[used], weights[used], seed),
-            y.reshape(len(y), -1),
-        )
-        errors = self._of_draws(guessed[used, None], first)[:, 0] - targets[used]
-        scatter = np.sqrt(np.mean(errors**2, axis=0)) + 1e-3 * targets.std(axis=0) + 1e-300
-        lacking = np.flatnonzero(~complete)
-        assert self._imputer is not None
-        for own in np.array_split(lacking, -(-len(lacking) // _ROWS_AT_ONCE)):
-            drawn = self._imputer.draws(x[own])
-            misses = self._of_draws(drawn, first) - targets[own, None]
-            guessed[own] = drawn[np.arange(len(own)), imputation.likely_draws(misses, scatter, rng)]
-        return guessed
 
     def _input_names(self) -> list[str]:
         unnamed = [f"x{j}" for j in range(self.n_features_in_)]
@@ -442,7 +403,7 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("it has the wrong number of names")
         row = np.zeros((1, model.n_inputs))
         drawn = estimator._imputer.draws(row * np.nan) if estimator._imputer else row[:, None]
-        predicted = estimator._of_draws(drawn)
+        predicted = predictions(estimator.model_, drawn)
         if not np.isfinite(predicted * estimator._sizes(drawn, predicted)).all():
             raise ValueError("its predictions are not finite")
         return estimator

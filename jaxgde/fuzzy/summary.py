@@ -7,9 +7,9 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from jaxgde.fuzzy import conditions, outline
-from jaxgde.fuzzy.conditions import Categories, Column
 from jaxgde.fuzzy.models.system import RuleSystem
+from jaxgde.fuzzy.plain_rules import conditions, outline
+from jaxgde.fuzzy.plain_rules.conditions import Categories, Column
 
 _SLIGHT = 0.1
 _GRID, _ROWS_PER_POINT, _ORDERS = 16, 64, 16
@@ -52,13 +52,11 @@ class Summary:
         for column in columns:
             if column.levels:
                 typical[column.inputs] = column.codes[np.bincount(column.level_of(x)).argmax()]
-        effects = [_effect(model, x, column) for column in columns]
+        effects, moves = zip(*(_effect(model, x, column) for column in columns), strict=True)
         # A column that hardly moves the model must not stand in for one that does.
-        ranked = sorted(
-            zip(map(strength, effects), columns, strict=True), key=lambda pair: -pair[0]
-        )
-        active = [column for size, column in ranked if size >= _SLIGHT * ranked[0][0]]
-        return cls(outline.text(model, x, columns, active, outputs), typical.tolist(), effects)
+        shares = np.max(moves / np.max(moves, axis=0).clip(1e-300), axis=1)
+        active = [columns[k] for k in np.argsort(-shares, kind="stable") if shares[k] >= _SLIGHT]
+        return cls(outline.text(model, x, columns, active, outputs), typical.tolist(), [*effects])
 
     def explain(self, model: RuleSystem, row: np.ndarray, outputs: Sequence[str]) -> pd.DataFrame:
         """Share out a prediction's distance from the typical row's, as sampled Shapley values."""
@@ -81,7 +79,8 @@ class Summary:
         return pd.concat([ends[:1], table, ends[1:]])
 
 
-def _effect(model: RuleSystem, x: np.ndarray, column: Column) -> Effect:
+def _effect(model: RuleSystem, x: np.ndarray, column: Column) -> tuple[Effect, np.ndarray]:
+    """Also return how far it moves each output of single rows, which their mean may hide."""
     settings = column.codes
     if not column.levels:
         shares = np.linspace(0.01, 0.99, _GRID)
@@ -89,15 +88,16 @@ def _effect(model: RuleSystem, x: np.ndarray, column: Column) -> Effect:
     some = x[np.linspace(0, len(x) - 1, min(len(x), _ROWS_PER_POINT)).astype(int)]
     rows = np.repeat(some[None], len(settings), axis=0)
     rows[:, :, column.inputs] = settings[:, None]
-    means = model.predict(rows.reshape(-1, x.shape[1])).reshape(*rows.shape[:2], -1).mean(axis=1)
+    predicted = model.predict(rows.reshape(-1, x.shape[1])).reshape(*rows.shape[:2], -1)
     values = column.levels or settings[:, 0].tolist()
-    return Effect(
+    effect = Effect(
         name=column.name,
         inputs=column.inputs,
         category=column.category,
         values=values,
-        means=means.tolist(),
+        means=predicted.mean(axis=1).tolist(),
     )
+    return effect, np.ptp(predicted, axis=0).mean(axis=0)
 
 
 def _value(effect: Effect, row: np.ndarray) -> float | str:

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from jaxgde.data.series import lagged
 from jaxgde.fuzzy.intervals import Held
-from jaxgde.fuzzy.recipes import Recipe
 from jaxgde.fuzzy.regressor import FuzzyRegressor, MissingInputWarning
+from jaxgde.fuzzy.series.recipes import Recipe
 
 _FEWEST_ROWS, _FEWEST_FOR_INTERVALS, _FEWEST_FOR_BOOSTING = 5, 100, 400
 

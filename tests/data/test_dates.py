@@ -125,6 +125,12 @@ def test_a_quarterly_file_with_the_newest_row_first_is_continued_in_quarters(tmp
     )
 
 
+def test_daily_readings_at_varying_times_are_daily():
+    times = DAYS[:30] + pd.to_timedelta(np.random.default_rng(0).integers(3000, size=30), "s")
+    spaced, calendar = evenly_spaced(pd.Series(1.0, times.delete(9)), [])
+    assert len(spaced) == 30 and list(calendar.after(2).normalize()) == list(DAYS[30:32])
+
+
 def test_local_dates_keep_their_offset(tmp_path):
     columns = {"day": DAYS[:40].strftime("%Y-%m-%dT00:00:00+09:00"), "v": np.arange(40.0)}
     assert forecast(saved(tmp_path, columns))[0]["date"][0] == "2021-04-06 00:00:00+09:00"

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxgde import data, fuzzy
-from jaxgde.fuzzy import recipes
-from jaxgde.fuzzy.smoothing import Smoothing
+from jaxgde.fuzzy.series import recipes
+from jaxgde.fuzzy.series.smoothing import Smoothing
 
 TIMES = np.arange(144)
 GROWING = np.exp(TIMES / 100 + np.sin(TIMES * np.pi / 6) / 5 + np.cos(TIMES * np.pi / 2) / 20)

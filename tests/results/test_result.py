@@ -98,6 +98,12 @@ def test_an_index_picks_runs(result):
         result["x"]
 
 
+def test_results_of_jax_arrays_and_several_axes_show_too(result):
+    stacked = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), result)
+    assert "Result of 6 runs" in stacked._repr_html_() and len(stacked.to_frame()) == 6
+    assert repr(stacked[1]) == repr(result) and stacked.plot().axes[0].lines
+
+
 def test_tables_have_the_variables_names_and_text_stays_text():
     loaded = jaxgde.load(FIXTURES / "results-v1" / "choices.npz", LIKE["choices"])
     frame = loaded.to_frame()

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxgde.fuzzy import recipes
-from jaxgde.fuzzy.recipes import Recipe
-from jaxgde.fuzzy.smoothing import Smoothing
+from jaxgde.fuzzy.series import recipes
+from jaxgde.fuzzy.series.recipes import Recipe
+from jaxgde.fuzzy.series.smoothing import Smoothing
 
 MOST_VALUES, _LONGEST_CHECK = 3000, 200
 

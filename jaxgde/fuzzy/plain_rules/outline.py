@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgde.fuzzy import conditions, limits
-from jaxgde.fuzzy.conditions import Column, Cut, Path, number, rounded
+from jaxgde.fuzzy import limits
 from jaxgde.fuzzy.models.system import RuleSystem
+from jaxgde.fuzzy.plain_rules import conditions
+from jaxgde.fuzzy.plain_rules.conditions import Column, Cut, Path, number, rounded
 
 _MOST_RULES, _MOST_CUTS, _MOST_EFFECTS, _TRIED_CUTS = 5, 3, 4, 6
 # The share of the variance that a further rule, or a further effect within a rule, must give.

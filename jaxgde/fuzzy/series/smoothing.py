@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxgde.fuzzy.recipes import Recipe
+from jaxgde.fuzzy.series.recipes import Recipe
 
 _MOST_VALUES = 400
 _LEVEL_GAINS = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0)

@@ -1,0 +1,1 @@
+"""A fitted model retold as a few rules without overlap."""
