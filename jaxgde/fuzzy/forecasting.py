@@ -236,7 +236,9 @@ def _by_rules(
         x, y = lag_table(pd.Series(recipe.prepared(ready(count)).values, name=label), recipe.lags)
         if len(x) < 2:
             raise ValueError(f"lags={list(recipe.lags)} leave {len(x)} patterns. Use shorter ones.")
-        return clone(estimator).set_params(limits=backtest.limits if as_given else None).fit(x, y)
+        own = clone(estimator)
+        own.limits = backtest.limits if as_given else None
+        return own.fit(x, y)
 
     lag_table(
         pd.Series(backtest.values), recipe.lags

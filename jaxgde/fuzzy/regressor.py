@@ -48,7 +48,7 @@ class FuzzyRegressor(RegressorMixin, BaseEstimator):
     """
 
     random_state: Any
-    limits: "limits.Limits"
+    limits: "limits.Limits" = "auto"  # for a subclass whose own `__init__` does not know of it
     model_class: ClassVar[type[RuleSystem]]
     # Some training rows, and what is worked out from them when it is first needed.
     _sample: rows.Sample | None = None
