@@ -224,9 +224,9 @@ class Result(Node):
         if not self._is_readable():
             return None
         runs = f" of {np.size(self.status)} runs" if np.ndim(self.status) else ""
-        rows = [*self._facts(), ("evaluations", _span(self.nfev, "{:,}"))]
+        rows = [*self._facts(), ("evaluations", _span(self.nfev))]
         if np.any(self.failures):
-            rows.append(("failed evaluations", _span(self.failures, "{:,}")))
+            rows.append(("failed evaluations", _span(self.failures)))
         for message, count in collections.Counter(np.ravel(self.message).tolist()).items():
             rows.append(
                 (f"stopped ({count} of {np.size(self.status)})" if runs else "stopped", message)
@@ -285,6 +285,6 @@ def each_array(tree: PyTree, change: Callable[[Numbers], object]) -> PyTree:
     return jax.tree.map(lambda leaf: change(leaf) if hasattr(leaf, "shape") else leaf, tree)
 
 
-def _span(values: Numbers, form: str) -> str:
+def _span(values: Numbers) -> str:
     ends = dict.fromkeys([int(np.min(values)), int(np.max(values))])
-    return " to ".join(map(form.format, ends)) + " a run" * (np.ndim(values) > 0)
+    return " to ".join(f"{end:,}" for end in ends) + " a run" * (np.ndim(values) > 0)

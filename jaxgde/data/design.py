@@ -14,7 +14,7 @@ from jaxgde.data.values import is_missing
 
 MAX_INPUTS = 1000
 _MOST_LEVELS = 12
-_COUNTER = re.compile(r"unnamed:?\d*|index|row(names?)?|#|no\.?|nr\.?")
+_COUNTER = re.compile(r"unnamed:?\d*|id|index|row(names?)?|#|no\.?|nr\.?")
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|uid|key|ticket|serial))|.*[a-z](Id|ID)")
 
 
@@ -164,7 +164,5 @@ def _why_unusable(table: Table, name: str, asked_for: bool) -> str:
             if 2 <= count <= most
             else f"it is text with {count} different value{'s' * (count > 1)}"
         )
-    counts_rows = (_COUNTER.fullmatch(simple(name)) or simple(name) == "id") and np.all(
-        np.diff(column) >= 1
-    )
+    counts_rows = _COUNTER.fullmatch(simple(name)) and np.all(np.diff(column) >= 1)
     return "it numbers the rows" if counts_rows and not asked_for else ""

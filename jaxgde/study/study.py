@@ -135,14 +135,10 @@ class Study:
             The study, checked and not yet run.
         """
         path = Path(path)
-        options = plan_files.read(path)
         known = [name for name in inspect.signature(cls).parameters if name != "folder"]
-        for key in options:
-            checks.one_of("plan key", key, known)
-        for key in ("algorithms", "problems"):
-            if key not in options:
-                raise ValueError(f'{path} has no {key}. Add a line such as {key} = ["..."].')
-        return cls(**{"dtype": devices.widest_float(), **options, **overrides}, folder=path.parent)
+        required = dict.fromkeys(["algorithms", "problems"], '["..."]')
+        options = plan_files.arguments(path, known, required)
+        return cls(**options | overrides, folder=path.parent)
 
     def run(
         self,

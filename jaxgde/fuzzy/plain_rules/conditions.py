@@ -65,7 +65,8 @@ def cuts_of(column: Column, x: np.ndarray) -> Iterator[Cut]:
         return
     values = x[:, column.inputs[0]]
     quantiles = np.quantile(values, np.linspace(0.02, 0.98, 33), method="nearest")
-    for text in dict.fromkeys(rounded(each, spread_of(values)) for each in quantiles):
+    spread = spread_of(values)
+    for text in dict.fromkeys(rounded(each, spread) for each in quantiles):
         if (below := values <= float(text)).any() and not below.all():
             yield Cut(column, text, below)
 

@@ -49,11 +49,11 @@ def sentences(results: Outcomes, alpha: float) -> list[str]:
     return said + list(_of_gaps(results, table.index))
 
 
-def listed(names: Iterable[str], most: int = _MOST_NAMED) -> str:
+def listed(names: Iterable[str]) -> str:
     """Join names as a sentence does, and count those beyond the first few."""
     every = list(names)
-    if len(every) > most:
-        every[most - 1 :] = [f"{len(every) - most + 1} others"]
+    if len(every) > _MOST_NAMED:
+        every[_MOST_NAMED - 1 :] = [f"{len(every) - _MOST_NAMED + 1} others"]
     return " and ".join(filter(None, [", ".join(every[:-1]), *every[-1:]]))
 
 

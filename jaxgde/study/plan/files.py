@@ -5,6 +5,7 @@ import re
 import sys
 import tomllib
 import unicodedata
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxgde._compat.stored_work import PLAN_MODULE_PREFIX
 from jaxgde.core import checks
 from jaxgde.core.algorithm import Algorithm
 from jaxgde.data.records import decode
+from jaxgde.runtime import devices
 from jaxgde.storage.identity import digest
 from jaxgde.study.running.store import warn
 
@@ -33,6 +35,17 @@ def read(path: Path) -> dict[str, Any]:
         curly = re.search("[\u2018\u2019\u201c\u201d]", "".join(pieces[::2]))
         hint = " Replace its curly quotes with straight ones." if curly else ""
         raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
+
+
+def arguments(path: Path, known: Sequence[str], required: Mapping[str, str]) -> dict[str, Any]:
+    """Read a plan file as keyword arguments. `required` has an example value for each of its keys."""
+    options = read(path)
+    for key in options:
+        checks.one_of("plan key", key, known)
+    for key, example in required.items():
+        if key not in options:
+            raise ValueError(f"{path} has no {key}. Add a line such as {key} = {example}.")
+    return {"dtype": devices.widest_float(), **options}
 
 
 def load(kind: str, reference: str, folder: Path) -> Any:

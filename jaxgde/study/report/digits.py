@@ -3,20 +3,19 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 
 from jaxgde.study.analysis.outcomes import Outcomes
 
 _LEAST, _MOST = 3, 17
 
 
-def digits(results: Outcomes, *controls: str) -> dict[tuple[str, int], int]:
+def digits(results: Outcomes, control: str) -> dict[tuple[str, int], int]:
     """Return for each problem the fewest digits at which means that differ significantly look different.
 
-    Those are the pairs that a test against one of the controls tells apart, and any whose means are
+    Those are the pairs that a test against the control tells apart, and any whose means are
     three standard errors apart.
     """
-    tests = pd.concat([results.compare(each) for each in dict.fromkeys(controls)])
+    tests = results.compare(control)
     decided = dict(list(tests[tests["outcome"] != "tie"].groupby(["problem", "dim"])))
     found = dict.fromkeys(results.problems, _LEAST)
     for problem, cells in results.errors().set_index("algorithm").groupby(["problem", "dim"]):

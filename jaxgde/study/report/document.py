@@ -129,21 +129,9 @@ def _contents(results: Outcomes, control: str) -> Contents:
         caption = "Each setting's rank among the others by mean error, averaged over the problems."
         yield f"Grid of {name}", caption, plots.grid(results, name)
     has_fronts = any(results.objectives(*each) for each in results.problems)
-    for dim, comparison in comparisons(results, control):
-        caption = comparison.caption + _OF_FRONTS[results.indicator] * has_fronts
-        yield (
-            f"Errors, D = {dim}" if dim else "Errors",
-            caption,
-            dataclasses.replace(comparison, caption=caption),
-        )
+    yield from _errors(results, control, "Errors", _OF_FRONTS[results.indicator] * has_fronts)
     if has_fronts and results.indicator != "igd+":
-        for dim, comparison in comparisons(results.by("igd+"), control):
-            caption = comparison.caption + _OF_FRONTS["igd+"]
-            yield (
-                f"IGD+, D = {dim}" if dim else "IGD+",
-                caption,
-                dataclasses.replace(comparison, caption=caption),
-            )
+        yield from _errors(results.by("igd+"), control, "IGD+", _OF_FRONTS["igd+"])
     if results.table().shape[1] > 1:
         yield from _comparisons(results, control)
     yield (
@@ -155,8 +143,9 @@ def _contents(results: Outcomes, control: str) -> Contents:
     every = results.problems
     has_curves = any(cell["id"] for cell in results.manifest["cells"])
     pages = [every[i : i + _PANELS_PER_FIGURE] for i in range(0, len(every), _PANELS_PER_FIGURE)]
+    recorded = plots.recorded_paths(results, results.algorithms)
     for number, page in enumerate(pages, 1):
-        for title, caption, figure in _figures(results, page, has_curves):
+        for title, caption, figure in _figures(results, page, has_curves, recorded):
             yield f"{title} {number}" if len(pages) > 1 else title, caption, figure
     if any('"FADE"' in json.dumps(cell["settings"]) for cell in results.manifest["cells"]):
         yield "Control surfaces", "The outputs of FADE's two controllers.", plots.control_surfaces()
@@ -169,6 +158,16 @@ def _contents(results: Outcomes, control: str) -> Contents:
     yield "Settings", caption, settings_table(results)
 
 
+def _errors(results: Outcomes, control: str, title: str, remark: str) -> Contents:
+    for dim, comparison in comparisons(results, control):
+        caption = comparison.caption + remark
+        yield (
+            f"{title}, D = {dim}" if dim else title,
+            caption,
+            dataclasses.replace(comparison, caption=caption),
+        )
+
+
 def _summary(results: Outcomes, control: str) -> pd.DataFrame:
     keys, shown = ["problem", "dim", "algorithm"], digits(results, control)
     table = results.errors().merge(results.summary()[[*keys, "success", "ert"]], "left", keys)
@@ -179,7 +178,9 @@ def _summary(results: Outcomes, control: str) -> pd.DataFrame:
     return table
 
 
-def _figures(results: Outcomes, page: list[tuple[str, int]], has_curves: bool) -> Contents:
+def _figures(
+    results: Outcomes, page: list[tuple[str, int]], has_curves: bool, recorded: dict[str, list[str]]
+) -> Contents:
     medians = f"Medians. Up to {plots.MOST_BANDS} curves get a band between the quartiles."
     absent = _without_curves(results)
     if has_curves:
@@ -195,11 +196,14 @@ def _figures(results: Outcomes, page: list[tuple[str, int]], has_curves: bool) -
         "Finite results only." + _without_runs(results),
         plots.boxes(results, page),
     )
-    recorded = {each: plots.path_names(results, each) for each in results.algorithms}
-    for name in sorted({name for own in recorded.values() for name in own}):
+    for name, algorithms in recorded.items():
         caption = f"{medians} Every algorithm that records it is shown."
         caption += " Sizes are shares of the first population." * name.endswith("size")
-        yield f"Parameter paths: {name}", caption, plots.paths(results, None, page, name)
+        yield (
+            f"Parameter paths: {name}",
+            caption,
+            plots.path_panels(results, algorithms, page, [name]),
+        )
 
 
 def _without_curves(results: Outcomes) -> str:

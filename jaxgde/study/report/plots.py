@@ -227,16 +227,23 @@ def paths(
     """
     problems = problems or results.problems
     chosen = [algorithm] if isinstance(algorithm, str) else list(algorithm or results.algorithms)
-    recorded = {each: path_names(results, each) for each in chosen}
-    names = sorted({name for own in recorded.values() for name in own})
-    if not names:
+    recorded = recorded_paths(results, chosen)
+    if not recorded:
         raise ValueError(
             f"{', '.join(chosen)} adapts no parameter. Choose one that does, such as gde."
         )
     if parameter is not None:
-        checks.one_of("parameter", parameter, names)
-        names = [parameter]
-    shown = {results.algorithms.index(k): k for k, own in recorded.items() if set(own) & set(names)}
+        checks.one_of("parameter", parameter, list(recorded))
+        recorded = {parameter: recorded[parameter]}
+    shown = [each for each in chosen if any(each in own for own in recorded.values())]
+    return path_panels(results, shown, problems, list(recorded))
+
+
+def path_panels(
+    results: Outcomes, algorithms: list[str], problems: Sequence[tuple[str, int]], names: list[str]
+) -> Figure:
+    """Draw `paths` for algorithms that are known to record some of the named parameters."""
+    shown = {results.algorithms.index(each): each for each in algorithms}
     titles = [f"{name}: " * (len(names) > 1) + _title(*each) for each in problems for name in names]
     columns = _columns(problems) if len(names) == 1 else min(len(names), 4)
     figure, axes = panels(titles, shown, columns)
@@ -267,10 +274,14 @@ def control_surfaces() -> Figure:
     return figure
 
 
-def path_names(results: Outcomes, algorithm: str) -> list[str]:
-    """Return the names of the parameters that an algorithm recorded."""
-    cells = (results.arrays(algorithm, *problem) for problem in results.problems)
-    return sorted({key[5:] for cell in cells for key in cell if key.startswith("path:")})
+def recorded_paths(results: Outcomes, algorithms: Sequence[str]) -> dict[str, list[str]]:
+    """Return the algorithms that recorded each parameter. This reads every one of their cells."""
+    recorded: dict[str, list[str]] = {}
+    for algorithm in algorithms:
+        cells = (results.arrays(algorithm, *problem) for problem in results.problems)
+        for name in {key[5:] for cell in cells for key in cell if key.startswith("path:")}:
+            recorded.setdefault(name, []).append(algorithm)
+    return dict(sorted(recorded.items()))
 
 
 def _cells(results: Outcomes, problems: Sequence[tuple[str, int]]) -> Iterator[tuple[int, Any]]:

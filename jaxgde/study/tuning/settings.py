@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from operator import attrgetter
 
 import jax
 import numpy as np
@@ -55,7 +56,7 @@ class Settings:
     @property
     def defaults(self) -> Setting:
         """The values that the algorithm came with."""
-        return {name: _read(self.base, name) for name in self.variables}
+        return {name: attrgetter(name)(self.base) for name in self.variables}
 
     def at(self, point: np.ndarray) -> Setting:
         """Return the setting at a point of the cube."""
@@ -104,8 +105,8 @@ def _variable(name: str, given: object, whole: bool) -> Variable:
     return each
 
 
-def _scaled(each: Real | Integer, *values: float) -> np.ndarray:
-    ends = np.array([each.low, each.high, *values], float)
+def _scaled(each: Real | Integer, value: float) -> np.ndarray:
+    ends = np.array([each.low, each.high, value], float)
     with np.errstate(all="ignore"):
         return np.log(ends) if each.log else ends
 
@@ -129,11 +130,6 @@ def _field_names(algorithm: Algorithm) -> list[str]:
         elif not field.name.startswith("_"):
             names.append(field.name)
     return names
-
-
-def _read(algorithm: Algorithm, name: str) -> object:
-    own, _, rest = name.partition(".")
-    return _read(getattr(algorithm, own), rest) if rest else getattr(algorithm, own)
 
 
 def _is_whole(algorithm: Algorithm, name: str) -> bool:

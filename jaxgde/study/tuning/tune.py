@@ -107,17 +107,10 @@ def tune(
 
 def arguments_of(path: Path) -> dict[str, Any]:
     """Read a plan file, whose keys are the arguments of `tune` and `Study`."""
-    options = plan_files.read(path)
     known = {*inspect.signature(tune).parameters, *inspect.signature(Study).parameters}
-    for key in options:
-        checks.one_of(
-            "plan key", key, sorted(known - {"algorithms", "folder", "out", "progress", "study"})
-        )
-    examples = {"algorithm": '"de"', "settings": "{ F = [0.1, 1] }", "problems": '["sphere"]'}
-    for key, example in examples.items():
-        if key not in options:
-            raise ValueError(f"{path} has no {key}. Add a line such as {key} = {example}.")
-    return {"dtype": devices.widest_float(), **options, "folder": path.parent}
+    known -= {"algorithms", "folder", "out", "progress", "study"}
+    required = {"algorithm": '"de"', "settings": "{ F = [0.1, 1] }", "problems": '["sphere"]'}
+    return plan_files.arguments(path, sorted(known), required) | {"folder": path.parent}
 
 
 def _race(
