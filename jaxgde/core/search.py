@@ -19,7 +19,7 @@ from jaxgde.core.space import Space
 from jaxgde.core.state import Budget, State, run_key
 from jaxgde.core.tree import Node, is_traced, static
 from jaxgde.core.types import Numbers, PyTree
-from jaxgde_kernels.fusion import for_one_kernel, kernel_part, on_accelerator
+from jaxgde_kernels.fusion import for_one_kernel, on_accelerator
 from jaxgde_kernels.tiles import in_tiles
 
 ObjectiveT = TypeVar("ObjectiveT", bound=Objective)
@@ -133,12 +133,8 @@ class Search(Node, Generic[ObjectiveT]):
 
     def step(self, run: Run) -> Run:
         """Make trials, measure them, and go on from there."""
-
-        def ask(run: Run) -> tuple[Array, PyTree, Request]:
-            trials, notes = self.trials(run)
-            return trials, notes, self.request(run, trials)
-
-        (trials, notes, request), live = kernel_part(ask)(run), run.state.live
+        trials, notes = self.trials(run)
+        request, live = self.request(run, trials), run.state.live
         least, most = _TILES[bool(for_one_kernel.value)]
         # On a CPU a loop of unknown length is cheap, so unused rows need not be measured.
         if live is None or on_accelerator() or self.objective.on_host or len(trials) < 3 * least:
@@ -146,7 +142,7 @@ class Search(Node, Generic[ObjectiveT]):
         else:
             tile = max(least, 16 * -(-len(trials) // (16 * most)))
             measured = in_tiles(self.objective.measure, request._replace(used=None), live, tile)
-        return kernel_part(self.tell)(run, trials, notes, measured)
+        return self.tell(run, trials, notes, measured)
 
     def tell(self, run: Run, trials: Array, notes: PyTree, measured: Measurement) -> Run:
         """Finish a step whose trials have been measured, and log it if the run has its log."""

@@ -120,7 +120,7 @@ def weierstrass(z: Array, terms: int = 21) -> Array:
     for further in range(3):
         waves += np.where(k + further < terms, 2 * 0.5 ** (k + further), 0) * wave
         wave *= (3 - 4 * wave) ** 2
-    return total(waves.reshape(-1))
+    return total(waves)
 
 
 def katsuura(z: Array) -> Array:

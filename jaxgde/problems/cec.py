@@ -18,7 +18,7 @@ from jax import Array
 from jaxgde.problems import basic as b
 from jaxgde.problems.problem import Benchmark, Problem
 from jaxgde_kernels.fusion import fence
-from jaxgde_kernels.linear import matmul
+from jaxgde_kernels.linear import matmul, matmuls
 
 # Found by path, because importing `jaxgde.data` would load pandas.
 FOLDER = Path(__file__).parents[1] / "data" / "tables" / "cec"
@@ -102,8 +102,7 @@ class Composition:
         heights, widths, biases = np.array([part[1:] for part in self.parts], x.dtype).T
         shifts, rotations = shifts[: len(self.parts)], rotations[: len(self.parts)]
         offsets = x[None] - shifts
-        turned = jnp.einsum("kij,kj->ki", rotations, offsets, precision="highest")
-        parts = zip(self.parts, offsets, turned, shifts, strict=True)
+        parts = zip(self.parts, offsets, matmuls(rotations, offsets), shifts, strict=True)
         values = [part.function.at(*own) for part, *own in parts]
         # In one loop with the weights, a CPU would compute the parts one point at a time.
         _, squares, values = fence((x, jnp.sum(offsets * offsets, axis=1), values))

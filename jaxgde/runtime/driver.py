@@ -20,7 +20,7 @@ from jaxgde.core.types import PyTree
 from jaxgde.runtime import costs, devices
 from jaxgde.runtime.devices import Device
 from jaxgde.runtime.steppers.apart import ApartStepper
-from jaxgde.runtime.steppers.batch import Batch
+from jaxgde.runtime.steppers.batch import FOREVER, Batch
 from jaxgde.runtime.steppers.entry_points import Lanes
 from jaxgde.runtime.steppers.in_loop import InLoopStepper
 from jaxgde.runtime.steppers.stepper import Stepper, Task
@@ -28,7 +28,6 @@ from jaxgde_kernels.fusion import accelerator_path, on_accelerator
 
 T = TypeVar("T")
 
-FOREVER = 2**31 - 1
 MAX_RUNS = 10_000_000
 _MOST_HOST_LANES = 1024
 # More would spare a core few calls, and no longer fit in its cache.

@@ -18,8 +18,8 @@ from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.runtime.costs import least_saving
 from jaxgde.runtime.devices import meshes_explained
-from jaxgde.runtime.driver import FOREVER
-from jaxgde.runtime.jaxprs import without_batched_lapack
+from jaxgde.runtime.rewriting import without_batched_lapack
+from jaxgde.runtime.steppers.batch import FOREVER
 from jaxgde.runtime.tracing.fingerprint import code_hash
 from jaxgde_kernels.fusion import accelerator_path
 

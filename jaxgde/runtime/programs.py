@@ -7,23 +7,24 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 
 from jaxgde.core.types import PyTree
-from jaxgde.runtime import compiling, devices, jaxprs, xla_options
+from jaxgde.runtime import compiling, devices, jaxprs, rewriting, xla_options
 from jaxgde.runtime.devices import Device
 from jaxgde.runtime.tracing.lifting import Traced
 from jaxgde_kernels.fusion import (
     accelerator_path,
     for_one_kernel,
-    in_parts,
     on_accelerator,
     one_kernel,
 )
+
+T = TypeVar("T")
 
 #: A program takes a few megabytes, and a search needs three to seven.
 MOST_PROGRAMS = 128
@@ -107,6 +108,27 @@ class Program:
         return stats.output_size_in_bytes - stats.alias_size_in_bytes + stats.temp_size_in_bytes
 
 
+def checked(
+    tuned: Program,
+    plain: Callable[[], Program],
+    attempt: Callable[[Program], tuple[T, bool | None]],
+) -> tuple[Program, T]:
+    """Call a program that is not trusted yet, and return the one to go on with and its result.
+
+    `attempt` makes the call, and tells whether the result is right; None if it cannot tell.
+    """
+    result, right = attempt(tuned)
+    if right is False:
+        again, right = attempt(other := plain())
+        if right is not False:
+            tuned.verified = False
+            warn_of_compiler()
+            return other, again
+        right = True  # since plain options disagree too, the compiler is not the cause
+    tuned.verified = right if tuned.verified is None else tuned.verified
+    return tuned, result
+
+
 def program(
     function: Callable[..., Any],
     batched: bool,
@@ -172,9 +194,9 @@ def _build(
         shared, per_run, rest = map(jax.tree.unflatten, trees, leaves)
         return function(shared, per_run, *rest)
 
-    def look(kernels: xla_options.Kernels) -> jaxprs.Survey:
+    def look(single: bool) -> jaxprs.Survey:
         lane = [each.update(shape=each.shape[1:]) for each in flat[1]] if batched else flat[1]
-        with for_one_kernel(kernels != "many"), in_parts(kernels == "parts"):
+        with for_one_kernel(single):
             found = jaxprs.survey(one_run.trace(flat[0], lane, flat[2]).jaxpr.jaxpr)
         return found._replace(largest=0) if turns else found
 
@@ -185,7 +207,7 @@ def _build(
         if not batched:
             return run(per_run)
         # Within one kernel a step has no fixed cost to share, so runs take turns.
-        return jax.vmap(run)(per_run) if plan.kernels == "many" else lax.map(run, per_run)
+        return lax.map(run, per_run) if plan.one_kernel else jax.vmap(run)(per_run)
 
     call: Callable[..., Any] = whole
     plan, plain = xla_options.Plan({}), None
@@ -195,26 +217,17 @@ def _build(
         held = [part.structure.survey for part in parts if isinstance(part, Traced)]
         effort = "plain" if isinstance(device, devices.Group) else effort
         plan = xla_options.plan(look, step_numbers, alone, effort, held)
-        if plan.kernels == "one":
-            call = one_kernel(whole)
-        elif plan.kernels == "parts":
-            call = _in_parts(whole)
-        elif look("many").primitives & (jaxprs.LAPACK if batched else {jaxprs.LAPACK_BATCH}):
-            call = jaxprs.without_batched_lapack(whole)
+        if plan.one_kernel:
+            blocks = jaxprs.BLOCKS in look(True).primitives
+            call = one_kernel(rewriting.with_products_in_blocks(whole) if blocks else whole)
+        elif look(False).primitives & (jaxprs.LAPACK if batched else {jaxprs.LAPACK_BATCH}):
+            call = rewriting.without_batched_lapack(whole)
         if effort not in xla_options.UNTUNED:
             given = function, shapes, alone, batched, device, step_numbers, donate, turns
             plain = devices.inheriting(lambda: _build(*given, "plain"))
     placed = devices.sharding(device)
     jitted = jax.jit(call, donate_argnums=(1,) if donate else (), out_shardings=placed)
     return Program(jitted.trace(*flat), plan, plain)
-
-
-def _in_parts(function: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*arguments: PyTree) -> Any:
-        with for_one_kernel(True), in_parts(True):
-            return function(*arguments)
-
-    return call
 
 
 def _kind(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:

@@ -17,10 +17,6 @@ Options: TypeAlias = dict[str, Any]
 #: that leaves much of its work to LAPACK. "plain" uses none of the tuning, and "least" no optimiser either.
 Effort: TypeAlias = Literal["full", "quick", "library", "plain", "least"]
 
-#: Code becomes a kernel for each fused operation, or a single one. "parts" makes one kernel of each
-#: half of a step, and leaves the objective between them to a library's matrix products.
-Kernels: TypeAlias = Literal["many", "one", "parts"]
-
 UNTUNED = "plain", "least"
 
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it overwrites parents that are still read.
@@ -49,8 +45,6 @@ _QUICK_BELOW_NUMBERS = 2048
 _WIDE_OPTIONS: Options = {"xla_cpu_prefer_vector_width": 512}
 # Above this many numbers in a step, calling kernels costs too little to matter.
 _ONE_KERNEL_BELOW_NUMBERS = 2**15
-# A step evaluates at least so many points at once, as a rule.
-_LEAST_ROWS = 16
 # One kernel can hold no barrier or library fusion, nor in older versions a scatter. These remove them.
 _ONE_KERNEL_OPTIONS: Options = _QUICK_OPTIONS | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -78,22 +72,22 @@ class Plan(NamedTuple):
     """How to compile a program."""
 
     options: Options
-    kernels: Kernels = "many"
+    one_kernel: bool = False
     splits: bool = False  # its work is worth splitting among idle cores
 
 
 def plan(
-    look: Callable[[Kernels], Survey],
+    look: Callable[[bool], Survey],
     step_numbers: float,
     alone: bool,
     effort: Effort,
     held: Sequence[Survey] = (),
 ) -> Plan:
-    """Choose how to compile code, which `look` traces for any kind of kernels."""
+    """Choose how to compile code, which `look` traces for one kernel or for many."""
     if effort in UNTUNED:
         return Plan(plain() | known(_LEAST_OPTIONS if effort == "least" else {}))
-    kernels = "many" if effort == "library" else _kernels(look, step_numbers, held)
-    found, single = look(kernels), kernels != "many"
+    single = effort != "library" and _fits_one_kernel(look, step_numbers, held)
+    found = look(single)
     # A threaded FFT waits for the pool that it runs on, and so can hang.
     splits = found.largest >= _LARGE_NUMBERS and "fft" not in found.primitives
     options = _CPU_OPTIONS | ({} if alone and splits else _ONE_CORE_OPTIONS)
@@ -101,28 +95,20 @@ def plan(
         options |= _QUICK_OPTIONS
     elif not found.primitives & {"atan", "atan2", *CALLBACKS}:  # callbacks are not verified
         options |= _WIDE_OPTIONS
-    return Plan(known(options | _ONE_KERNEL_OPTIONS if single else options), kernels, splits)
+    return Plan(known(options | _ONE_KERNEL_OPTIONS if single else options), single, splits)
 
 
-def _kernels(
-    look: Callable[[Kernels], Survey], step_numbers: float, held: Sequence[Survey]
-) -> Kernels:
-    """Choose the fewest kernels that some code allows, and trace it as seldom as possible."""
+def _fits_one_kernel(
+    look: Callable[[bool], Survey], step_numbers: float, held: Sequence[Survey]
+) -> bool:
+    """Tell whether some code can be one kernel, and trace it for that only if it may."""
     allowed = one_kernel_primitives()
     if on_accelerator() or not allowed or step_numbers >= _ONE_KERNEL_BELOW_NUMBERS:
-        return "many"
+        return False
+    allowed |= {jaxprs.BLOCKS}
     if not all(each.primitives <= allowed | _INLINED for each in held):
-        return "many"
-    product = _LEAST_ROWS * max((each.product for each in held), default=0)
-    if (
-        product > jaxprs.LARGE_MULTIPLICATIONS
-        and jaxprs.KERNEL in (found := look("parts")).primitives
-    ):
-        kernels: Kernels = "parts"
-        allowed |= {jaxprs.KERNEL, jaxprs.LARGE_PRODUCT}
-    else:
-        kernels, found = "one", look("one")
-    return kernels if found.largest < _LARGE_NUMBERS and found.primitives <= allowed else "many"
+        return False
+    return (found := look(True)).largest < _LARGE_NUMBERS and found.primitives <= allowed
 
 
 def plain() -> Options:

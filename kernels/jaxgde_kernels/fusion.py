@@ -18,8 +18,6 @@ _SMALLEST_FENCED = 16
 
 #: While `with for_one_kernel(True)` is in force, code is traced for `one_kernel`.
 for_one_kernel = jax.make_user_context(False)
-#: While this is in force too, only each `kernel_part` becomes a kernel.
-in_parts = jax.make_user_context(False)
 #: `with accelerator_path(True)` runs an accelerator's code on any platform. None follows JAX.
 accelerator_path = jax.make_user_context(os.environ.get("JAXGDE_ACCELERATOR_PATH") == "1" or None)
 
@@ -86,11 +84,6 @@ def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
         return set_xla_metadata(outputs, inlineable="false", xla_cpu_small_call="true")
 
     return call
-
-
-def kernel_part(function: Callable[..., T]) -> Callable[..., T]:
-    """Mark code that can be `one_kernel` even if the code around it needs a library."""
-    return one_kernel(function) if in_parts.value else function
 
 
 def sum_of(term: Callable[[Array], Array], x: Array) -> Array:

@@ -21,7 +21,7 @@ MATRIX = np.random.default_rng(0).uniform(0.05, 0.95, (40, 40))
 
 def compiled(function, x, step_numbers=ONE):
     ready = program(function, False, None, x, step_numbers=step_numbers)
-    return ready(None, x), ready.plan.kernels == "one"
+    return ready(None, x), ready.plan.one_kernel
 
 
 @pytest.mark.slow
@@ -81,7 +81,8 @@ def test_one_kernel_computes_products_scatters_and_running_sums(dtype):
     x = MATRIX.astype(dtype)
     found, single = compiled(ours, x)
     assert single == ("scatter-add" in xla_options.one_kernel_primitives())
-    assert not compiled(lambda _, x: x @ x, x)[1]  # a library does a large product faster
+    long = np.tile(x, 4)
+    assert not compiled(lambda _, x: x @ x.T, long)[1]  # a library does long sums faster
     added = x + np.bincount([3, 3, 7], minlength=40)[:, None]
     for value, expected in zip(found, [*work(np, x), added], strict=True):
         np.testing.assert_allclose(value, expected, rtol=1e-5)
@@ -116,7 +117,7 @@ def test_a_batch_of_small_runs_equals_single_ones(total, monkeypatch, tmp_path):
 
 
 @pytest.mark.broad
-def test_a_step_around_a_large_product_makes_the_runs_of_a_plain_program():
+def test_a_step_with_a_large_product_makes_the_runs_of_a_plain_program():
     def turned(x):
         return jnp.sum((MATRIX @ x - 1) ** 2)
 
@@ -126,9 +127,32 @@ def test_a_step_around_a_large_product_makes_the_runs_of_a_plain_program():
     kernels, given = [], (turned, [(-1, 1)] * 40, jaxgde.JADE(pop_size=32))
     with after_each_call(see):
         tuned = jaxgde.minimize(*given, generations=10)
-    assert max(kernels) >= 2 or "scatter" not in xla_options.one_kernel_primitives()
+    assert max(kernels) >= 1 or "scatter" not in xla_options.one_kernel_primitives()
     plain = jaxgde.solve(*given, generations=10)
     np.testing.assert_allclose(tuned.history, plain.history, rtol=1e-4)
+
+
+@pytest.mark.broad
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_products_in_blocks_are_numpys_for_any_axes_and_for_sides_that_overhang(dtype):
+    cases = {
+        "ik,jk->ij": [(30, 30), (17, 30)],
+        "ki,kj->ij": [(128, 70), (128, 131)],
+        "ik,kj->ij": [(259, 9), (9, 11)],
+        "ibk,kjb->bij": [(35, 3, 10), (10, 40, 3)],
+        "iklm,mjk->ilj": [(5, 4, 7, 3), (3, 12, 4)],
+    }
+    rng = np.random.default_rng(0)
+    factors = [[rng.normal(size=each).astype(dtype) for each in two] for two in cases.values()]
+
+    def products(_, factors):
+        return [jnp.einsum(axes, *two) for axes, two in zip(cases, factors, strict=True)]
+
+    with jax.enable_x64(dtype == "float64"):
+        found, single = compiled(products, factors)
+    assert single == bool(xla_options.one_kernel_primitives())
+    for axes, two, each in zip(cases, factors, found, strict=True):
+        np.testing.assert_allclose(each, np.einsum(axes, *two), atol=500 * np.finfo(dtype).eps)
 
 
 @faulty_compiler()
@@ -159,7 +183,7 @@ def test_a_later_jax_keeps_the_tuning_unless_it_cannot_compile_it(monkeypatch):
     monkeypatch.setattr(jaxlib, "__version__", "9.1.0.dev1")
     found = jaxprs.Survey(frozenset(["add"]), 100, 100)
     plan = xla_options.plan(lambda kernels: found, ONE, True, "full")
-    assert plan.kernels == "one" and plan.options["xla_cpu_prefer_vector_width"] == 512
+    assert plan.one_kernel and plan.options["xla_cpu_prefer_vector_width"] == 512
     compile_it = jax.stages.Lowered.compile
 
     def refusing(lowered, options=None):

@@ -25,18 +25,16 @@ from jaxgde.core.types import PyTree
 from jaxgde.runtime import compiling, costs, devices
 from jaxgde.runtime.programs import Program, program
 from jaxgde.runtime.steppers import exchange
-from jaxgde.runtime.steppers.batch import Batch, Cut
+from jaxgde.runtime.steppers.batch import FOREVER, Batch, Cut
 from jaxgde.runtime.steppers.entry_points import Lanes, Place, in_stage
 from jaxgde.runtime.steppers.exchange import Held, Orders, Standing
 from jaxgde.runtime.steppers.flight import Flight, Setting
-from jaxgde.runtime.steppers.packing import Packing
+from jaxgde.runtime.steppers.packing import Packing, one_of
 from jaxgde.runtime.steppers.pools import CompiledPool, HostPool, tiles_of
 from jaxgde.runtime.steppers.stepper import CHUNK_SECONDS, Stepper
 from jaxgde.runtime.steppers.sweep import Sweep
 from jaxgde.runtime.xla_options import Effort
 from jaxgde_kernels.fusion import accelerator_path
-
-_NO_END = np.iinfo(np.int32).max
 
 
 class ApartStepper(Stepper):
@@ -71,7 +69,7 @@ class ApartStepper(Stepper):
         answer, firsts, measured = batch.cut
         copy = dataclasses.replace(batch, lanes=jax.tree.map(np.array, batch.lanes), cut=None)
         with self._in_flight(copy, restarts=False) as flight:
-            self._ask(flight, flight.standing, measured > 0, _NO_END)
+            self._ask(flight, flight.standing, measured > 0, FOREVER)
             flight.stand((lanes := flight.standing)._replace(first=firsts))
             flight.tell(self._stepping.data, answer)
         result = super().outcome(copy)
@@ -148,7 +146,7 @@ class ApartStepper(Stepper):
 
     def _prepare(self) -> None:
         self._settings, self._affordable = dict[Hashable, Setting](), 1
-        self._lane = jax.tree.map(lambda a: a.update(shape=a.shape[self.lanes > 1 :]), self._run)
+        self._lane = one_of(self._run) if self.lanes > 1 else self._run
         self._packing = Packing.of(self._lane)
         table = np.zeros((self.lanes, len(Standing._fields)), np.int32)
         self._held = self._packing.outline(self.lanes), table
@@ -233,8 +231,8 @@ class ApartStepper(Stepper):
     def _point(self) -> Request:
         """The shapes of one point's part in a request."""
         row = jax.ShapeDtypeStruct((1, len(self.search.space.lower)), self.search.space.lower.dtype)
-        shapes = _request.eval_shape(self._stepping.sweep, self._lane, row)._replace(used=None)
-        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), shapes)
+        request = _request.eval_shape(self._stepping.sweep, self._lane, row)
+        return one_of(request._replace(used=None))
 
 
 def _measured(flight: Flight, batch: Batch) -> Measurement:

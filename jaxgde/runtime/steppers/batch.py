@@ -10,6 +10,9 @@ from jaxgde.core.outcome import Outcome
 from jaxgde.runtime.devices import Device
 from jaxgde.runtime.steppers.entry_points import Lanes, Progress
 
+#: A step that no run reaches.
+FOREVER = 2**31 - 1
+
 
 class Cut(NamedTuple):
     """A step that was cut short: its pool's answers, and each lane's place and measured points there."""

@@ -15,10 +15,9 @@ from jaxgde.core import step
 from jaxgde.core.objective import Measurement, Request
 from jaxgde.core.schedule import serves
 from jaxgde.core.search import Run, Search
-from jaxgde.core.types import PyTree
 from jaxgde.runtime.steppers import packing
 from jaxgde.runtime.steppers.entry_points import Place, Progress, in_stage, progress_of
-from jaxgde.runtime.steppers.packing import Packed, Packing
+from jaxgde.runtime.steppers.packing import Packed, Packing, one_of
 from jaxgde.runtime.steppers.sweep import Sweep
 from jaxgde_kernels.fusion import on_accelerator
 
@@ -70,10 +69,6 @@ def _row(search: Search, run: Run, due: Array | bool) -> Array:
     return jnp.stack([jnp.asarray(each, np.int32) for each in numbers])
 
 
-def _one_lane(arrays: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arrays)
-
-
 def tell_and_ask(
     sweep: Sweep,
     held: Held,
@@ -118,9 +113,9 @@ def tell_and_ask(
         search, _, run = unpacked(jnp.int32(0), own)
         return packed(search, run)
 
-    cuts = jax.eval_shape(cut, _one_lane(held.runs))
+    cuts = jax.eval_shape(cut, one_of(held.runs))
     telling = (orders.room > 0) & (Standing(*held.table.T).asked > 0)
-    runs, table, _ = packing.changed(tell, telling, held[:3], (cuts, *_one_lane(held[1:3])))
+    runs, table, _ = packing.changed(tell, telling, held[:3], (cuts, *one_of(held[1:3])))
     now = Standing(*table.T)
     fits = (orders.floor < now.size) & (now.size <= orders.room) & serves(where[0], now.phase)
     asking = fits & (now.going > 0) & (now.step < orders.until) & (now.due == 0)
@@ -190,4 +185,4 @@ def restart(
         new = search.renewed(of_runs.unpack(own[0]))
         return of_runs.pack(new), _row(search, new, due=False)
 
-    return packing.changed(renew, Standing(*held[1].T).due > 0, held, _one_lane(held))
+    return packing.changed(renew, Standing(*held[1].T).due > 0, held, one_of(held))

@@ -1,5 +1,6 @@
 """Steps with the objective inside the loop."""
 
+import functools
 import time
 
 import jax
@@ -10,9 +11,9 @@ from jaxgde.core.schedule import floor_of
 from jaxgde.core.search import Run
 from jaxgde.core.types import PyTree
 from jaxgde.runtime import devices
-from jaxgde.runtime.programs import Program, warn_of_compiler
+from jaxgde.runtime.programs import Program, checked
 from jaxgde.runtime.steppers import entry_points
-from jaxgde.runtime.steppers.batch import Batch
+from jaxgde.runtime.steppers.batch import FOREVER, Batch
 from jaxgde.runtime.steppers.entry_points import Lanes, Progress
 from jaxgde.runtime.steppers.stepper import CHUNK_SECONDS, VERIFIED_POINTS, Stepper, fetched
 from jaxgde_kernels.fusion import on_accelerator
@@ -90,20 +91,18 @@ class InLoopStepper(Stepper):
 
     def _verified(self, number: int, lanes: Lanes, limits: PyTree) -> tuple[PyTree, float]:
         """Call a chunk that is not trusted yet. Also return when it would have begun, unchecked."""
-        chunk, before = self.chunk(number), jax.tree.map(np.array, lanes)
-        started = time.perf_counter()
-        outcome = jax.block_until_ready(chunk(self._stepping.data, lanes, *limits))
-        seconds, right = time.perf_counter() - started, self._verdict(before, outcome)
-        if right is False:
-            plain = self._chunk(number, plain=True)
-            again = plain(self._stepping.data, jax.tree.map(np.array, before), *limits)
-            # If plain options disagree too, the compiler is not the cause.
-            right = self._verdict(before, again) is False
-            if not right:
-                self._chunks[number], outcome = plain, again
-                warn_of_compiler()
-        chunk.verified = right if chunk.verified is None else chunk.verified and right is not False
-        return outcome, time.perf_counter() - seconds
+        before, seconds = jax.tree.map(np.array, lanes), list[float]()
+
+        def attempt(chunk: Program) -> tuple[PyTree, bool | None]:
+            given = jax.tree.map(np.array, before) if seconds else lanes
+            started = time.perf_counter()
+            outcome = jax.block_until_ready(chunk(self._stepping.data, given, *limits))
+            seconds.append(time.perf_counter() - started)
+            return outcome, self._verdict(before, outcome)
+
+        plain = functools.partial(self._chunk, number, plain=True)
+        self._chunks[number], outcome = checked(self.chunk(number), plain, attempt)
+        return outcome, time.perf_counter() - seconds[0]
 
     def _verdict(self, before: Lanes, outcome: PyTree) -> bool | None:
         """Tell whether a chunk scored its points rightly; None if it scored none that it kept."""
@@ -117,7 +116,7 @@ class InLoopStepper(Stepper):
 
     def _next_stage(self, progress: Progress, waiting: np.ndarray) -> int:
         """Return the stage of the run that is furthest behind."""
-        lane = np.argmin(np.where(waiting, progress.step, np.iinfo(np.int32).max))
+        lane = np.argmin(np.where(waiting, progress.step, FOREVER))
         return int(self._stages_of(progress, waiting)[lane])
 
 

@@ -53,12 +53,21 @@ class Packing(NamedTuple):
 
     def outline(self, lanes: int) -> Packed:
         """Return the shapes of so many lanes, packed."""
-        one = jax.eval_shape(self.pack, self.shapes)
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype), one)
+        return rows_of(jax.eval_shape(self.pack, self.shapes), lanes)
 
     def _split(self, leaves: PyTree) -> tuple[list[PyTree], list[PyTree]]:
         pairs = [(leaf, _is_small(shape)) for leaf, shape in zip(leaves, self.shapes, strict=True)]
         return [a for a, small in pairs if small], [a for a, small in pairs if not small]
+
+
+def one_of(rows: PyTree) -> PyTree:
+    """Return the shapes of one row, or lane, of some arrays."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
+
+
+def rows_of(one: PyTree, count: int) -> PyTree:
+    """Return the shapes of so many rows like this one."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype), one)
 
 
 def _is_small(leaf: jax.ShapeDtypeStruct) -> bool:

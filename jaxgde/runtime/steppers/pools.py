@@ -14,8 +14,9 @@ from jaxgde.core.search import Search
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.runtime import costs
 from jaxgde.runtime.devices import Device
-from jaxgde.runtime.programs import Program, program, warn_of_compiler
+from jaxgde.runtime.programs import Program, checked, program
 from jaxgde.runtime.steppers.exchange import Standing
+from jaxgde.runtime.steppers.packing import one_of, rows_of
 from jaxgde.runtime.steppers.stepper import VERIFIED_POINTS, Task
 from jaxgde.runtime.steppers.sweep import joined, row_of
 from jaxgde.runtime.xla_options import Effort
@@ -39,7 +40,7 @@ class HostPool:
         answer = objective.measure(
             jax.tree.map(lambda a: np.zeros((0, *a.shape), a.dtype), example)
         )
-        self.shapes: PyTree = (_rows(length, example, 0),), [_rows(length, answer, 1)]
+        self.shapes: PyTree = (rows_of(example, length),), [rows_of(one_of(answer), length)]
 
     def measure(self, request: Request, count: Numbers, table: Numbers, _: int) -> Measurement:
         """Measure the first `count` points. An exception carries those that were measured."""
@@ -100,8 +101,9 @@ class CompiledPool:
         )
         self.lengths = [len(tasks) * size for size in sizes]
         self.programs = [self._compiled(length, effort) for length in self.lengths]
-        requests = tuple(_rows(length, example, 0) for length in self.lengths)
-        self.shapes: PyTree = requests, [_rows(n, self.programs[0].shapes, 1) for n in self.lengths]
+        answer = one_of(self.programs[0].shapes)
+        requests = tuple(rows_of(example, length) for length in self.lengths)
+        self.shapes: PyTree = requests, [rows_of(answer, length) for length in self.lengths]
         for task in tasks if not all(each.verified for each in self.programs) else ():
             if task.verifier is not None:
                 task.verifier.prepare()
@@ -109,18 +111,15 @@ class CompiledPool:
     def measure(self, request: Request, count: Numbers, _: Numbers, number: int) -> Measurement:
         """Measure one of the arrays. On a CPU, the answer means nothing beyond `count` rows."""
         tuned = self.programs[number]
-        measured = tuned(self._data, request, count)
         if tuned.verified or not count:
-            return measured
-        if not (right := self._confirmed(request, measured, int(count))):
-            plain = self._compiled(self.lengths[number], "plain")
-            again = plain(self._data, request, count)
-            # If plain options disagree too, the compiler is not the cause.
-            if self._confirmed(request, again, int(count)):
-                tuned.verified, self.programs[number] = False, plain
-                warn_of_compiler()
-                return again
-        tuned.verified = right or tuned.verified is None
+            return tuned(self._data, request, count)
+
+        def attempt(each: Program) -> tuple[Measurement, bool]:
+            measured = each(self._data, request, count)
+            return measured, self._confirmed(request, measured, int(count))
+
+        plain = functools.partial(self._compiled, self.lengths[number], "plain")
+        self.programs[number], measured = checked(tuned, plain, attempt)
         return measured
 
     def placed(self, tiles: np.ndarray, rows: np.ndarray) -> tuple[int, np.ndarray]:
@@ -138,7 +137,7 @@ class CompiledPool:
 
     def _confirmed(self, request: Request, measured: Measurement, count: int) -> bool:
         size = len(request.points) // len(self._tasks)
-        rows = np.arange(min(count, size, VERIFIED_POINTS))
+        rows = np.unique(np.linspace(0, min(count, size) - 1, VERIFIED_POINTS, dtype=int))
         found = jax.tree.map(np.asarray, (request.points, measured))
         return all(
             task.verifier.agrees(*jax.tree.map(lambda a, k=k: a[k * size + rows], found))
@@ -147,7 +146,7 @@ class CompiledPool:
         )
 
     def _compiled(self, length: int, effort: Effort) -> Program:
-        shapes = _rows(length, self._example, 0)
+        shapes = rows_of(self._example, length)
         traits: PyTree = {"device": self._device, "effort": effort}
         traits |= {"groups": self._groups, "skips": self._skips}
         found = program(_measured, False, self._objectives, shapes, np.int32(0), **traits)
@@ -181,11 +180,6 @@ def _measured(
             of_group(objective, slice(start, start := start + tiles * size), varying, most)
         )
     return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
-
-
-def _rows(length: int, like: PyTree, axes: int) -> PyTree:
-    """Return the shapes of so many rows, in place of some leading axes."""
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct((length, *a.shape[axes:]), a.dtype), like)
 
 
 def structure(objective: Objective) -> Hashable:
