@@ -10,6 +10,7 @@ from jaxgde.core.state import State
 from jaxgde.core.types import PyTree
 from jaxgde.operators.selection import select
 from jaxgde.protocol.algorithm import Algorithm
+from jaxgde_kernels.fusion import on_accelerator
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.ranking import argmin
 
@@ -24,7 +25,7 @@ class _Memory(NamedTuple):
     value: Array  # and its score
     depths: Array  # where in the other half of its range each variable goes
     singles: Array  # the score when each variable has moved alone
-    labels: Array  # for each variable, one of those with which it is connected
+    labels: Array  # for each variable, the first of those with which it is connected
 
 
 class DifferentialGrouping(Algorithm):
@@ -64,7 +65,7 @@ class DifferentialGrouping(Algorithm):
         rounding = _ROUNDINGS * np.finfo(fitness.dtype).eps * sum(map(jnp.abs, terms))
         # A failed evaluation counts as an interaction.
         linked = ~(jnp.abs(sum(terms)) <= rounding) | jnp.isinf(rounding)
-        labels, _ = lax.scan(_joined, old.labels, (first, second, linked & ~state.starting))
+        labels = _joined(old.labels, first, second, linked & ~state.starting)
         base, value = (
             jnp.where(state.starting, new, kept)
             for new, kept in [(trials[best], old.base), (fitness[best], old.value)]
@@ -97,6 +98,14 @@ def _pairs(state: State) -> tuple[Array, Array]:
     return first, (first + distance) % dim
 
 
-def _joined(labels: Array, probe: tuple[Array, Array, Array]) -> tuple[Array, None]:
-    first, second, linked = probe
-    return jnp.where(linked & (labels == labels[second]), labels[first], labels), None
+def _joined(labels: Array, first: Array, second: Array, linked: Array) -> Array:
+    """Return the labels after some pairs of variables have been linked."""
+    index = lax.iota(np.int32, len(labels))[:, None]
+    ends = (((index == first[None]) | (index == second[None])) & linked[None]).astype(np.float32)
+    reach = jnp.minimum((labels[:, None] == labels[None]) + ends @ ends.T, 1)
+    # Each product doubles the length of the chains that are followed.
+    doublings = (len(labels) - 1).bit_length()
+    reach = lax.fori_loop(
+        0, doublings, lambda _, a: jnp.minimum(a @ a, 1), reach, unroll=on_accelerator()
+    )
+    return jnp.argmax(reach, axis=1).astype(np.int32)
