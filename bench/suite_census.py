@@ -4,7 +4,7 @@
 
 The study's own programs are compiled for the card, and their kernels counted. A few runs of each
 problem are made on the CPU, and kept under results/. Their populations' sizes stand for those of all
-runs, and are replayed through the stepper's choice of stage and pool. Each figure is a total, divided
+runs, and are replayed through the stepper's choice of stage and windows. Each figure is a total, divided
 by the generations of the longest run. The last two columns are estimates, and the rest are counts.
 """
 
@@ -101,11 +101,12 @@ def census(name: str, suite: str, dim: int, runs: int, samples: int) -> str:
     for first in range(0, sizes.shape[1] - SCAN, SCAN):
         burst = sizes[:, first : first + SCAN]
         stage = max(k for k, each in enumerate(stepper.stages) if each.rows >= burst.max())
-        pool = setting.pool.placed(tiles, burst.max(axis=1))[0]
-        calls.update({setting.steps[stage]: SCAN + 1, setting.pool.programs[pool]: SCAN})
+        calls[setting.steps[stage]] += SCAN + 1
+        for number, _ in setting.pool.windows(setting.pool.placed(tiles, burst.max(axis=1))[0]):
+            calls[setting.pool.programs[number]] += SCAN
+            measured += SCAN * len(sampled) * setting.pool.sizes[number]
         if setting.restart and np.any((burst[:, -1] == 0) & (sizes[:, first + SCAN] > 0)):
             calls[setting.restart] += 1
-        measured += SCAN * setting.pool.lengths[pool]
     longest = np.count_nonzero(sizes, axis=1).max()
     made, kernels, waits, written = sum(n * counted(each) for each, n in calls.items()) / longest
     floor = 2 * written / BYTES_A_SECOND  # what is written is read at least once

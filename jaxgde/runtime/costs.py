@@ -24,8 +24,8 @@ _CPU_TILES, _OTHER_TILES = (2**22, 256), (2**31, 2**30)
 _LEAST_TILE = 8
 # The numbers and the rows that a CPU's pool of points holds, unless one run needs more.
 _CPU_POOL = 2**20, 2**13
-# An accelerator's pools have at least so many rows for a problem, and there are at most so many.
-_LEAST_POOL, _MOST_POOLS = 256, 4
+# An accelerator measures at least so many rows of a problem at once.
+_LEAST_WINDOW = 256
 
 _forced: contextvars.ContextVar[bool | None] = contextvars.ContextVar("apart", default=None)
 
@@ -87,18 +87,22 @@ def repays_spreading(search: Search) -> bool:
     return rows > 1 and seconds > max(_SHARING * _speed(), rows * _COORDINATE * search.space.dim)
 
 
-def pool_sizes(search: Search, most: int) -> list[int]:
-    """Return the rows for one problem in each pool, if it has at most so many points at once.
+def pool_rows(search: Search, most: int) -> int:
+    """Return the rows for one problem in a pool, if it has at most so many points at once.
 
-    They are powers of two, so that algorithms of about the same size share their objective's program.
+    It is a power of two, so that algorithms of about the same size share their objective's programs.
     """
-    largest = 1 << (most - 1).bit_length()
-    if not on_accelerator():
-        usual = min(_CPU_POOL[0] >> (search.space.dim - 1).bit_length(), _CPU_POOL[1])
-        return [max(largest, usual)]
-    smaller = [4**k for k in range(15, 0, -1) if _LEAST_POOL <= 4**k < largest]
-    shrinks = search.algorithm.loop_schedule().shrinks
-    return [max(largest, _LEAST_POOL), *smaller][: _MOST_POOLS if shrinks else 1]
+    usual = min(_CPU_POOL[0] >> (search.space.dim - 1).bit_length(), _CPU_POOL[1])
+    return max(1 << (most - 1).bit_length(), _LEAST_WINDOW if on_accelerator() else usual)
+
+
+def windows(search: Search, rows: int) -> list[int]:
+    """Return how many of those rows each of a pool's programs measures.
+
+    A population that shrinks is large for few generations, which can afford two calls.
+    """
+    shrinks = on_accelerator() and search.algorithm.loop_schedule().shrinks
+    return [rows // n for n in (2, 8, 32) if shrinks and rows // n >= _LEAST_WINDOW] or [rows]
 
 
 def tile_rows(search: Search, on_cpu: bool) -> int:

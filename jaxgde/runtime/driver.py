@@ -296,6 +296,6 @@ def lanes_for(search: Search, runs: int, memory: int) -> int:
     if getattr(search.objective, "group", None):
         return devices.evenly(runs, memory // needed, 1)
     if search.objective.apart and not on_accelerator():
-        most = min(memory // needed, _MOST_POOLED_LANES, costs.pool_sizes(search, 1)[0] // trials)
+        most = min(memory // needed, _MOST_POOLED_LANES, costs.pool_rows(search, 1) // trials)
         return devices.evenly(runs, most, len(devices.slots()))
     return devices.batch_size(runs, trials * len(space.lower), needed, memory)

@@ -3,6 +3,8 @@
 import concurrent.futures
 import functools
 import json
+import math
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,8 +43,9 @@ def assert_same_runs(ours, theirs, problems):
 
 @functools.cache
 def takes_a_cosine(program):
-    """Of all the programs here, only those of the wave do."""
-    return " cosine(" in program.as_text()
+    """Return of how many points it does. Of all the programs here, only those of the wave take any."""
+    found = re.search(r"\[([\d,]+)\]\S* cosine\(", program.as_text())
+    return math.prod(map(int, found[1].split(","))) // len(BOX) if found else 0
 
 
 @both_paths
@@ -99,24 +102,31 @@ def waves():
 
 
 def traffic(plan):
-    """Run a study as an accelerator would. Return it, its calls, and the rows of each measurement."""
+    """Run a study as an accelerator would. Return it, its calls, and the waves' rows in each."""
     calls, rows = [], []
 
     def count(program, inputs, outputs):
         calls.append(program)
-        if takes_a_cosine(program) and len(outputs[0]) >= 256:  # no check takes so many
-            rows.append(len(outputs[0]))
+        if takes_a_cosine(program) >= 256:  # no check takes so many
+            rows.append(takes_a_cosine(program))
 
     with accelerator_path(True), objective_apart(True), after_each_call(count):
         return plan.run(), len(calls), rows
 
 
 def test_a_generation_of_a_suite_is_two_calls_and_measures_about_the_live_rows():
-    plan = Study([jaxgde.LSHADE(pop_size=250)], PROBLEMS, 16, max_evals=15_000)
-    results, calls, rows = traffic(plan)
+    plan = functools.partial(Study, [jaxgde.LSHADE(pop_size=250)], runs=16, max_evals=15_000)
+    results, calls, rows = traffic(plan(PROBLEMS))
     # A population that shrinks linearly from 250 to 4 makes 15,000 ln(250 / 4) / 246 generations.
-    assert 250 < len(rows) < 290 and calls < 2.3 * len(rows)
-    assert 0.4 < results.frame["nfev"].sum() / sum(rows) <= 1 and len(set(rows)) == 3
+    assert 2 * 250 < calls < 2.6 * 290 and set(rows) == {2048, 512}
+    assert 0.4 < 16 * 15_000 / sum(rows) <= 1
+    # The first generations have 4,000 rows, which take two calls.
+    with accelerator_path(True):
+        alone = plan(PROBLEMS[3:]).run()
+    ours, theirs = (
+        each.arrays(results.algorithms[0], "wave")["history"][:, :9] for each in (results, alone)
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -114,7 +114,7 @@ class ApartStepper(Stepper):
             flight.stand(lanes := lanes._replace(asked=0 * rooms))
             stages[:], floors, rooms = stages[waiting].min(), 0 * rooms, waiting * lanes.size
             rows = np.minimum(rooms, self._trials(stages[0]))
-            flight.pool, firsts = pool.placed(self._tiles(flight.searches), rows)
+            flight.most, firsts = pool.placed(self._tiles(flight.searches), rows)
         orders = {}
         for stage in np.unique(stages[waiting]).tolist():
             own = rooms * (stages == stage)
@@ -196,15 +196,16 @@ class ApartStepper(Stepper):
         """Make the pool for some problems, none of which has more than so many points at once."""
         if self.search.objective.on_host:
             return HostPool(self.search.objective, self._point, most)
-        tasks, sizes = [self.tasks[k] for k in searches], costs.pool_sizes(self.search, most)
+        tasks, rows = [self.tasks[k] for k in searches], costs.pool_rows(self.search, most)
+        sizes = rows, costs.windows(self.search, rows)
         repays = any(costs.repays_optimising(task.search, len(task.runs)) for task in tasks)
         effort: Effort = "quick" if repays else "least"  # more would gain an objective little
-        return CompiledPool(tasks, self._point, sizes, self.device, effort, not self._together)
+        return CompiledPool(tasks, self._point, *sizes, self.device, effort, not self._together)
 
     def _step(self, number: int, pool: HostPool | CompiledPool) -> Program:
-        where, (pools, answers) = self._places[number], pool.shapes
+        where, (request, answers) = self._places[number], pool.shapes
         trials = Packing.of(_trials.eval_shape(self._stepping.sweep, self._lane, where))
-        held = Held(*self._held, trials.outline(self.lanes), pools)
+        held = Held(*self._held, trials.outline(self.lanes), request)
         orders = np.zeros((self.lanes, len(Orders._fields)), np.int32)
         return self._compiled(
             exchange.tell_and_ask,

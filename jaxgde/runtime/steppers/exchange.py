@@ -51,7 +51,7 @@ class Orders(NamedTuple):
     until: Column  # it makes trials before this step,
     floor: Column  # if it has more members than this,
     room: Column  # and at most so many. With no room, it is not this stage's
-    first: Column  # its place in an accelerator's pools, counted through all of them
+    first: Column  # its place in an accelerator's pool
 
 
 class Held(NamedTuple):
@@ -60,7 +60,7 @@ class Held(NamedTuple):
     runs: Packed
     table: Column
     trials: Packed  # with their notes
-    pools: tuple[Request, ...]
+    pool: Request
 
 
 def _row(search: Search, run: Run, due: Array | bool) -> Array:
@@ -72,7 +72,7 @@ def _row(search: Search, run: Run, due: Array | bool) -> Array:
 def tell_and_ask(
     sweep: Sweep,
     held: Held,
-    answers: tuple[Measurement, ...],
+    answers: Measurement,
     given: Array,
     count: Array,
     where: Place,
@@ -123,7 +123,7 @@ def tell_and_ask(
     if on_accelerator():
         firsts, own = orders.first, jax.tree.map(_cut, runs, cuts)
         trials, requests = jax.vmap(ask)(lax.iota(np.int32, len(table)), own)
-        pools = _scattered(held.pools, requests, firsts, asked)
+        pool = _scattered(held.pool, requests, firsts, asked)
     else:  # a lane's unused rows are overwritten by the next lane's
         firsts = count + jnp.cumsum(asked, dtype=np.int32) - asked
 
@@ -135,44 +135,36 @@ def tell_and_ask(
             trials = jax.tree.map(lambda a, b: packing.write(a, lane, b), value[0], trials)
             return trials, jax.tree.map(put, value[1], request)
 
-        trials, pool = packing.in_turn(append, asking, (held.trials, held.pools[0]))
-        pools = (pool,)
+        trials, pool = packing.in_turn(append, asking, (held.trials, held.pool))
     now = now._replace(asked=now.asked + asked, first=jnp.where(asking, firsts, now.first))
-    return Held(runs, jnp.stack(now, axis=1), trials, pools), count + jnp.sum(asked, dtype=np.int32)
+    return Held(runs, jnp.stack(now, axis=1), trials, pool), count + jnp.sum(asked, dtype=np.int32)
 
 
 def _cut(lanes: Array, cut: jax.ShapeDtypeStruct) -> Array:
     return lax.slice(lanes, (0,) * lanes.ndim, (len(lanes), *cut.shape))
 
 
-def _answered(answers: tuple[Measurement, ...], standing: Standing, rows: int) -> Measurement:
+def _answered(answers: Measurement, standing: Standing, rows: int) -> Measurement:
     """Return what was measured for one lane, and zeros for its unused rows."""
     own = lax.iota(np.int32, rows)
 
-    def take(*pools: Array) -> Array:
-        found = jnp.concatenate(pools).at[standing.first + own].get(mode="clip")
+    def take(pool: Array) -> Array:
+        found = pool.at[standing.first + own].get(mode="clip")
         return jnp.where(jnp.expand_dims(own < standing.asked, range(1, found.ndim)), found, 0)
 
-    return jax.tree.map(take, *answers)
+    return jax.tree.map(take, answers)
 
 
-def _scattered(
-    pools: tuple[Request, ...], requests: Request, firsts: Array, asked: Array
-) -> tuple[Request, ...]:
-    """Put each lane's rows in use at its place, in whichever pool that lies."""
-    lanes, rows = requests.points.shape[:2]
-    own, start, filled = lax.broadcasted_iota(np.int32, (lanes, rows), 1), 0, []
-    for pool in pools:
-        places, length = firsts[:, None] + own - start, len(pool.points)
-        inside = (own < asked[:, None]) & (places >= 0) & (places < length)
-        places = jnp.where(inside.ravel(), places.ravel(), length + lax.iota(np.int32, own.size))
+def _scattered(pool: Request, requests: Request, firsts: Array, asked: Array) -> Request:
+    """Put each lane's rows in use at its place."""
+    own = lax.broadcasted_iota(np.int32, requests.points.shape[:2], 1)
+    beyond = len(pool.points) + lax.iota(np.int32, own.size)
+    places = jnp.where((own < asked[:, None]).ravel(), (firsts[:, None] + own).ravel(), beyond)
 
-        def put(old: Array, new: Array, places: Array = places) -> Array:
-            return old.at[places].set(lax.collapse(new, 0, 2), mode="drop", unique_indices=True)
+    def put(old: Array, new: Array) -> Array:
+        return old.at[places].set(lax.collapse(new, 0, 2), mode="drop", unique_indices=True)
 
-        filled.append(jax.tree.map(put, pool, requests))
-        start += length
-    return tuple(filled)
+    return jax.tree.map(put, pool, requests)
 
 
 def restart(

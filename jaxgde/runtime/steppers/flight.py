@@ -1,4 +1,4 @@
-"""A batch within a chunk, while its objective is apart: packed runs, and their points in pools."""
+"""A batch within a chunk, while its objective is apart: packed runs, and their points in a pool."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -36,7 +36,7 @@ class Flight:
     Attributes:
         searches: Each lane's row in the sweep.
         orders: Those of each stage that has lanes.
-        pool: The number of the pool that is in use.
+        most: On an accelerator, the rows in use of the pool's fullest tile.
     """
 
     def __init__(
@@ -48,16 +48,15 @@ class Flight:
         points: np.ndarray,
     ) -> None:
         """`points` has one for each tile, which fills it: on that its function is sure to end."""
-        self.setting, self.searches, self.pool = setting, searches, 0
+        self.setting, self.searches, self.most = setting, searches, 0
         self.orders: Mapping[int, Numbers] = {}
         self._xp = np if setting.device.platform == "cpu" else jnp
         self._runs, self._trials = setting.packing.pack(runs, len(searches)), dict[int, Packed]()
         self.stand(Standing(*progress._replace(spent=progress.spent / SPENT_UNIT), 0, 0, 0))
-        requests, answers = setting.pool.shapes
-        self._answers: list[Measurement] = self._zeros(answers)
-        self._pools: tuple[Request, ...] = tuple(
-            self._zeros(each._replace(points=None))._replace(points=self._tiled(points, length))
-            for each, length in zip(requests, setting.pool.lengths, strict=True)
+        request, answers = setting.pool.shapes
+        self._answers: Measurement = self._zeros(answers)
+        self._pool: Request = self._zeros(request._replace(points=None))._replace(
+            points=self._tiled(points, len(request.points))
         )
         self._count = self._empty = jax.device_put(np.int32(0), setting.device)
 
@@ -90,13 +89,13 @@ class Flight:
 
     def measure(self) -> Measurement:
         """Measure the pool."""
-        pool = self.pool
-        return self.setting.pool.measure(self._pools[pool], self._count, self._table, pool)
+        given = self._pool, self._count, self._table, self.most, self._answers
+        return self.setting.pool.measure(*given)
 
     def tell(self, data: list[Array], answers: Measurement) -> None:
         """Finish the step of the lanes that have asked, and fill the pool again."""
         with devices.interrupt_deferred():
-            self._answers[self.pool], self._count = answers, self._empty
+            self._answers, self._count = answers, self._empty
             for stage, orders in self.orders.items():
                 self._call(data, stage, orders)
 
@@ -113,9 +112,9 @@ class Flight:
     def _call(self, data: list[Array], stage: int, orders: Numbers) -> None:
         step = self.setting.steps[stage]
         trials = self._trials.get(stage) or self._zeros(step.shapes[0].trials)
-        held = Held(self._runs, self._table, trials, self._pools)
+        held = Held(self._runs, self._table, trials, self._pool)
         held, self._count = step(data, held, self._answers, orders, self._count)
-        self._runs, self._table, self._trials[stage], self._pools = held
+        self._runs, self._table, self._trials[stage], self._pool = held
 
     def _zeros(self, shapes: PyTree) -> PyTree:
         with jax.default_device(self.setting.device):

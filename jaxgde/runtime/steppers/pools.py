@@ -1,12 +1,14 @@
 """Where the lanes of a batch put their points when the objective is apart, and what measures them."""
 
 import functools
+import itertools
 from collections.abc import Hashable, Sequence
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxgde.core import cut_short
 from jaxgde.core.objective import Measurement, Objective, Request
@@ -27,22 +29,21 @@ class HostPool:
     """One array of points, whose rows in use go to Python.
 
     Attributes:
-        lengths: The rows of each array of points: one here.
-        shapes: Those of each array's request, and of its measurement.
+        shapes: Those of the pool's request, and of its measurement.
     """
 
     programs: Sequence[Program] = ()
 
     def __init__(self, objective: Objective, example: Request, length: int) -> None:
         """`example` has the shapes for one point."""
-        self._objective, self.lengths = objective, [length]
+        self._objective, self._length = objective, length
         # Measuring no points calls nothing.
         answer = objective.measure(
             jax.tree.map(lambda a: np.zeros((0, *a.shape), a.dtype), example)
         )
-        self.shapes: PyTree = (rows_of(example, length),), [rows_of(one_of(answer), length)]
+        self.shapes: PyTree = rows_of((example, one_of(answer)), length)
 
-    def measure(self, request: Request, count: Numbers, table: Numbers, _: int) -> Measurement:
+    def measure(self, request: Request, count: Numbers, table: Numbers, *_: object) -> Measurement:
         """Measure the first `count` points. An exception carries those that were measured."""
         session, rows = self._objective.session, np.arange(int(count))
         if session is not None and session.deadline < np.inf:
@@ -53,7 +54,7 @@ class HostPool:
             rows = np.argsort(rows - np.maximum.accumulate(starts), stable=True)
 
         def placed(found: np.ndarray) -> np.ndarray:
-            whole = np.zeros((self.lengths[0], *found.shape[1:]), found.dtype)
+            whole = np.zeros((self._length, *found.shape[1:]), found.dtype)
             whole[rows] = found
             return whole
 
@@ -67,28 +68,29 @@ class HostPool:
 
 
 class CompiledPool:
-    """Arrays with a tile of points for each problem, and for each array one program of all problems.
+    """An array with a tile of points for each problem, and programs that measure all problems.
 
-    The algorithm does not shape these programs, so a study compiles them once. A CPU has one array
-    and one problem, and skips the rows that are not in use. An accelerator cannot skip any without
-    making its host wait. So it has a few arrays, and uses the smallest whose tiles hold the points.
+    The algorithm does not shape these programs, so a study compiles them once. A CPU has one
+    problem, and skips the rows that are not in use. An accelerator cannot skip any without making its
+    host wait. So it has programs for windows of a few sizes, and uses the smallest that will do.
 
     Attributes:
-        lengths: The rows of each array, the largest first.
-        shapes: Those of each array's request, and of its measurement.
+        sizes: The rows of a tile that each program measures, the most first.
+        shapes: Those of the pool's request, and of its measurement.
     """
 
     def __init__(
         self,
         tasks: Sequence[Task],
         example: Request,
+        rows: int,
         sizes: Sequence[int],
         device: Device,
         effort: Effort,
         skips: bool,
     ) -> None:
-        """Start compiling. `tasks` has an entry for each tile, in the order that `tiles_of` gives."""
-        self._tasks, self._example, self._sizes = tasks, example, sizes
+        """Start compiling. `tasks` has an entry for each tile of so many rows, in `tiles_of`'s order."""
+        self._tasks, self._rows, self.sizes = tasks, rows, sizes
         self._device, self._skips = device, skips
         alike: dict[Hashable, list[Search]] = {}
         for task in tasks:
@@ -99,87 +101,111 @@ class CompiledPool:
             (len(own), varying, max(1, costs.tile_rows(own[0], skips) // len(own)))
             for own, (_, varying) in zip(alike.values(), groups, strict=True)
         )
-        self.lengths = [len(tasks) * size for size in sizes]
-        self.programs = [self._compiled(length, effort) for length in self.lengths]
-        answer = one_of(self.programs[0].shapes)
-        requests = tuple(rows_of(example, length) for length in self.lengths)
-        self.shapes: PyTree = requests, [rows_of(answer, length) for length in self.lengths]
+        request, answer = rows_of(example, len(tasks) * rows), None
+        if sizes[0] < rows:  # a window's values are then put among earlier ones
+            answer = jax.eval_shape(_measure, tasks[0].search.objective, request)
+        self._given = request, answer, np.int32(0), np.int32(0)
+        self.programs = [self._compiled(size, effort) for size in sizes]
+        self.shapes: PyTree = request, self.programs[0].shapes
         for task in tasks if not all(each.verified for each in self.programs) else ():
             if task.verifier is not None:
                 task.verifier.prepare()
 
-    def measure(self, request: Request, count: Numbers, _: Numbers, number: int) -> Measurement:
-        """Measure one of the arrays. On a CPU, the answer means nothing beyond `count` rows."""
-        tuned = self.programs[number]
-        if tuned.verified or not count:
-            return tuned(self._data, request, count)
+    def measure(
+        self, request: Request, count: Numbers, _: Numbers, most: int, answers: Measurement
+    ) -> Measurement:
+        """Measure up to `most` rows of each tile, and `count` in all. The rest means nothing."""
+        for number, start in self.windows(most):
+            given = request, answers if self.sizes[0] < self._rows else None, np.int32(start), count
+            if self.programs[number].verified or not count:
+                answers = self.programs[number](self._data, *given)
+            else:
+                answers = self._checked(number, given, start)
+        return answers
 
-        def attempt(each: Program) -> tuple[Measurement, bool]:
-            measured = each(self._data, request, count)
-            return measured, self._confirmed(request, measured, int(count))
-
-        plain = functools.partial(self._compiled, self.lengths[number], "plain")
-        self.programs[number], measured = checked(tuned, plain, attempt)
-        return measured
+    def windows(self, most: int) -> list[tuple[int, int]]:
+        """Return the program and the first row of each call that measures so many rows of a tile."""
+        number = max((k for k, size in enumerate(self.sizes) if size >= most), default=0)
+        return [(number, start) for start in range(0, max(most, 1), self.sizes[number])]
 
     def placed(self, tiles: np.ndarray, rows: np.ndarray) -> tuple[int, np.ndarray]:
-        """Given each lane's tile and rows, return the array to use, and each lane's place in all."""
+        """Given each lane's tile and rows, return the rows of the fullest tile and each lane's place."""
         totals, order = np.bincount(tiles, rows).astype(int), np.argsort(tiles, stable=True)
-        number = max(k for k, size in enumerate(self._sizes) if size >= totals.max())
         before = np.empty_like(rows)
         before[order] = np.cumsum(rows[order]) - rows[order]
-        within = before - (np.cumsum(totals) - totals)[tiles]
-        return number, sum(self.lengths[:number]) + tiles * self._sizes[number] + within
+        return int(totals.max()), tiles * self._rows + before - (np.cumsum(totals) - totals)[tiles]
 
     @functools.cached_property
     def _data(self) -> list[Array]:
         return jax.device_put(jax.tree.leaves(self._objectives), self._device)
 
-    def _confirmed(self, request: Request, measured: Measurement, count: int) -> bool:
-        size = len(request.points) // len(self._tasks)
-        rows = np.unique(np.linspace(0, min(count, size) - 1, VERIFIED_POINTS, dtype=int))
-        found = jax.tree.map(np.asarray, (request.points, measured))
-        return all(
-            task.verifier.agrees(*jax.tree.map(lambda a, k=k: a[k * size + rows], found))
-            for k, task in enumerate(self._tasks)
-            if task.verifier is not None
-        )
+    def _checked(self, number: int, given: PyTree, start: int) -> Measurement:
+        request, last = given[0], min(int(given[-1]), self.sizes[number]) - 1
+        rows = start + np.unique(np.linspace(0, last, VERIFIED_POINTS, dtype=int))
 
-    def _compiled(self, length: int, effort: Effort) -> Program:
-        shapes = rows_of(self._example, length)
+        def attempt(each: Program) -> tuple[Measurement, bool]:
+            measured = each(self._data, *given)
+            found = jax.tree.map(np.asarray, (request.points, measured))
+            return measured, all(
+                task.verifier.agrees(*jax.tree.map(itemgetter(k * self._rows + rows), found))
+                for k, task in enumerate(self._tasks)
+                if task.verifier is not None
+            )
+
+        plain = functools.partial(self._compiled, self.sizes[number], "plain")
+        self.programs[number], measured = checked(self.programs[number], plain, attempt)
+        return measured
+
+    def _compiled(self, size: int, effort: Effort) -> Program:
         traits: PyTree = {"device": self._device, "effort": effort}
-        traits |= {"groups": self._groups, "skips": self._skips}
-        found = program(_measured, False, self._objectives, shapes, np.int32(0), **traits)
-        return self._compiled(length, "plain") if found.verified is False else found
+        traits |= {"groups": self._groups, "size": size, "skips": self._skips}
+        found = program(_measured, False, self._objectives, *self._given, **traits)
+        return self._compiled(size, "plain") if found.verified is False else found
 
 
 def _measured(
     objectives: list[Objective],
     request: Request,
+    earlier: Measurement | None,
+    start: Array,
     count: Array,
     groups: tuple[tuple[int, tuple[bool, ...], int], ...],
+    size: int,
     skips: bool,
 ) -> Measurement:
     """Each group has some tiles with one code, marks the data that differ, and limits the rows at once."""
-    size, start, parts = len(request.points) // sum(group[0] for group in groups), 0, []
+    edges = list(itertools.accumulate((group[0] for group in groups), initial=0))
 
-    def of_group(objective: Objective, rows: slice, varying: tuple[bool, ...], most: int) -> PyTree:
+    def tiled(rows: Array) -> Array:
+        return rows.reshape(edges[-1], -1, *rows.shape[1:])
+
+    def of_group(
+        objective: Objective, own: Request, varying: tuple[bool, ...], most: int
+    ) -> PyTree:
         def tile(number: Array, own: Request) -> Measurement:
             measure = row_of(objective, varying, number).measure
             return in_tiles(measure, own, count if skips else size, most)
 
-        own = jax.tree.map(lambda a: a[rows], request)
-        if len(own.points) == size:
-            return tile(jnp.int32(0), own)
-        own = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), own)
-        found = jax.vmap(tile)(jnp.arange(len(own.points)), own)
-        return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), found)
+        if len(own.points) > 1:
+            return jax.vmap(tile)(jnp.arange(len(own.points)), own)
+        return jax.tree.map(itemgetter(None), tile(jnp.int32(0), jax.tree.map(itemgetter(0), own)))
 
-    for objective, (tiles, varying, most) in zip(objectives, groups, strict=True):
-        parts.append(
-            of_group(objective, slice(start, start := start + tiles * size), varying, most)
+    window = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(tiled(a), start, size, 1), request)
+    parts = [
+        of_group(objective, jax.tree.map(itemgetter(slice(*span)), window), *group[1:])
+        for objective, group, span in zip(
+            objectives, groups, itertools.pairwise(edges), strict=True
         )
-    return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+    ]
+    found = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+    if earlier is not None:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=1)
+        found = jax.tree.map(put, jax.tree.map(tiled, earlier), found)
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2), found)
+
+
+def _measure(objective: Objective, request: Request) -> Measurement:
+    return objective.measure(request)
 
 
 def structure(objective: Objective) -> Hashable:
