@@ -19,10 +19,12 @@ Effort: TypeAlias = Literal["full", "quick", "library", "plain", "least"]
 
 UNTUNED = "plain", "least"
 
+# Passes of XLA. The first would undo the simplifier's work 25 times over, the second removes the
+# kernels' fences, and the third splits work among cores.
+_MOVER, _UNFENCER, _SPLITTER = "reshape-mover", "cse_barrier_expander", "cpu-parallel-task-assigner"
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it overwrites parents that are still read.
 _CPU_OPTIONS: Options = {
-    # Keep the kernels' fences through fusion.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_disable_hlo_passes": f"{_MOVER},{_UNFENCER}",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     # Handing a sum to a library would stop it from fusing with the objective's terms.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -30,7 +32,7 @@ _CPU_OPTIONS: Options = {
 # A batch keeps to one core, unless it is alone and has arrays large enough to be worth splitting.
 _LARGE_NUMBERS = 2**17
 _ONE_CORE_OPTIONS: Options = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": f"{_MOVER},{_UNFENCER},{_SPLITTER}",
     "xla_cpu_multi_thread_eigen": False,
 }
 # These halve the compile time and cost up to a quarter of the speed: a gain for small programs.
@@ -47,7 +49,7 @@ _WIDE_OPTIONS: Options = {"xla_cpu_prefer_vector_width": 512}
 _ONE_KERNEL_BELOW_NUMBERS = 2**15
 # One kernel can hold no barrier or library fusion, nor in older versions a scatter. These remove them.
 _ONE_KERNEL_OPTIONS: Options = _QUICK_OPTIONS | {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": f"{_MOVER},{_SPLITTER}",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # Nor can it sort, factorise, call back or multiply large matrices well. Anything not listed rules it out.

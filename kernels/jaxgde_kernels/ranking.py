@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +14,7 @@ from jaxgde_kernels.fusion import fence, for_one_kernel, on_accelerator
 COUNTING_LIMIT = 1024
 # Up to this size they are best compared all at once, or in one kernel block by block.
 _FEW, _FEW_IN_ONE_KERNEL = 160, 200
-_BLOCK, _BUCKETS = 8, 32
+_BLOCK, _UNROLLED, _BUCKETS = 8, 4, 32
 
 
 def ranks(values: Array) -> Array:
@@ -94,14 +95,15 @@ def argmin(values: Array) -> Array:
     return lax.argmin(values, 0, np.int32)
 
 
+@jax.jit  # a step ranks several times, and traces this once
 def _ranks_by_buckets(values: Array) -> Array:
     """Group the values between some of their number, and then count inversions within a group's length."""
     count, keys = len(values), fence(_ordinals(values))
     index, buckets = lax.iota(np.int32, count), max(_BUCKETS, math.isqrt(count))
 
     def beyond(block: Array, found: Array) -> Array:
-        for k in range(_BLOCK):
-            place = jnp.minimum((block * _BLOCK + k + 1) * (count // buckets), count - 1)
+        for k in range(_UNROLLED):
+            place = jnp.minimum((block * _UNROLLED + k + 1) * (count // buckets), count - 1)
             limits = jnp.where(index > place, keys + 1, keys)
             found = jnp.where(_at(keys, place) < limits, found + 1, found)
         return found
@@ -112,33 +114,33 @@ def _ranks_by_buckets(values: Array) -> Array:
             sizes, size[None] + 1, [bucket], allow_negative_indices=False
         ), size
 
-    blocks = buckets // _BLOCK
+    blocks = buckets // _UNROLLED
     bucket = lax.fori_loop(np.int32(0), np.int32(blocks), beyond, 0 * keys).astype(np.int32)
-    sizes, within = lax.scan(enter, jnp.zeros(blocks * _BLOCK + 1, np.int32), fence(bucket))
+    sizes, within = lax.scan(enter, jnp.zeros(blocks * _UNROLLED + 1, np.int32), fence(bucket))
     places = fence(_at(running_sum(sizes) - sizes, bucket) + within)
     limits = np.iinfo(keys.dtype)
     grouped = jnp.where(
-        lax.iota(np.int32, 3 * count + 2 * _BLOCK) < count + _BLOCK, limits.min, limits.max
+        lax.iota(np.int32, 3 * count + 2 * _UNROLLED) < count + _UNROLLED, limits.min, limits.max
     )
     grouped = (
         grouped.astype(keys.dtype)
-        .at[places + (count + _BLOCK)]
+        .at[places + (count + _UNROLLED)]
         .set(keys, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False)
     )
 
     def shifted(by: Array | int) -> Array:
-        start = [jnp.int32(count + _BLOCK) + by]
+        start = [jnp.int32(count + _UNROLLED) + by]
         return lax.dynamic_slice(grouped, start, [count], allow_negative_indices=False)
 
     def inversions(block: Array, moves: Array) -> Array:
         own = shifted(0)
-        for k in range(1, _BLOCK + 1):
-            moves = jnp.where(shifted(block * _BLOCK + k) < own, moves + 1, moves)
-            moves = jnp.where(shifted(-block * _BLOCK - k) > own, moves - 1, moves)
+        for k in range(1, _UNROLLED + 1):
+            moves = jnp.where(shifted(block * _UNROLLED + k) < own, moves + 1, moves)
+            moves = jnp.where(shifted(-block * _UNROLLED - k) > own, moves - 1, moves)
         return moves
 
     moves = lax.fori_loop(
-        np.int32(0), (jnp.max(sizes) + _BLOCK - 2) // _BLOCK, inversions, 0 * keys
+        np.int32(0), (jnp.max(sizes) + _UNROLLED - 2) // _UNROLLED, inversions, 0 * keys
     )
     return fence(places + _at(moves, places).astype(np.int32))
 

@@ -27,7 +27,8 @@ class InLoopStepper(Stepper):
     _chunks: dict[int, Program]
 
     def programs(self, tasks: np.ndarray) -> list[Program]:
-        chunks = map(self.chunk, range(len(self.stages)))
+        # The largest takes longest to compile, and so goes first.
+        chunks = map(self.chunk, sorted(range(len(self.stages)), key=lambda n: -self._trials(n)))
         return [*chunks, self._between] if len(self.stages) > 1 else list(chunks)
 
     def memory(self, tasks: np.ndarray) -> int:
