@@ -213,6 +213,10 @@ def inheriting(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+#: What a task of `spread` returns if it has more to do.
+AGAIN = object()
+
+
 def spread(
     task: Callable[[T, Device, threading.Event], R], items: Sequence[T], places: Sequence[Device]
 ) -> list[R]:
@@ -220,16 +224,14 @@ def spread(
 
     A compiled call releases the interpreter lock, so threads use every core without setting
     JAX's device count, which is fixed before most programs import this package.
+    A task that returns `AGAIN` is called once more, after those that are waiting.
     """
     cancelled = threading.Event()
-    if len(items) <= 1 or len(places) == 1:
-        return [task(item, places[0], cancelled) for item in items]
     waiting: queue.SimpleQueue[int] = queue.SimpleQueue()
     for index in range(len(items)):
         waiting.put(index)
     results: dict[int, R] = {}
 
-    @inheriting
     def work(device: Device) -> None:
         while not cancelled.is_set():
             try:
@@ -237,13 +239,19 @@ def spread(
             except queue.Empty:
                 return
             results[index] = task(items[index], device, cancelled)
+            if results[index] is AGAIN:
+                waiting.put(index)
 
-    with concurrent.futures.ThreadPoolExecutor(len(places)) as pool:
-        try:
-            for done in concurrent.futures.as_completed([pool.submit(work, p) for p in places]):
-                done.result()
-        finally:
-            cancelled.set()
+    if len(items) <= 1 or len(places) == 1:
+        work(places[0])
+    else:
+        with concurrent.futures.ThreadPoolExecutor(len(places)) as pool:
+            try:
+                threads = [pool.submit(inheriting(work), place) for place in places]
+                for done in concurrent.futures.as_completed(threads):
+                    done.result()
+            finally:
+                cancelled.set()
     return [results[index] for index in range(len(items))]
 
 

@@ -85,10 +85,14 @@ class Driver:
     def complete(self) -> Outcome:
         """Run every batch to its end, holding only those in progress. See `collect`."""
 
-        def task(batch: Batch, device: Device, cancelled: threading.Event) -> None:
-            self._advance(batch, device, cancelled, FOREVER, math.inf)
+        def task(batch: Batch, device: Device, cancelled: threading.Event) -> object:
+            turns = batch in self._sharing_cores()
+            self._advance(batch, device, cancelled, FOREVER, -math.inf if turns else math.inf)
+            if batch.waits(FOREVER):
+                return devices.AGAIN
             batch.outcome = self._finish(batch, batch.device or device)
             del batch.lanes
+            return None
 
         self._spread(task, lambda batch: batch.outcome is None)
         return self.collect()
@@ -159,8 +163,14 @@ class Driver:
         if wait:
             stepper.wait(tasks)
 
+    def _sharing_cores(self) -> list[Batch]:
+        """Return the last batches, which take turns if otherwise they would leave cores idle."""
+        left = len(self._batches) % len(self.places)
+        one_device = len(set(self.places)) == 1
+        return self._batches[-len(self.places) - left :] if left and one_device else []
+
     def _spread(
-        self, task: Callable[[Batch, Device, threading.Event], None], due: Callable[[Batch], bool]
+        self, task: Callable[[Batch, Device, threading.Event], object], due: Callable[[Batch], bool]
     ) -> None:
         self.warm_up(wait=False)
         while True:
