@@ -46,7 +46,12 @@ def polish(search: Search[Objective], result: Outcome, allowance: Numbers) -> Ou
     def point(angles: Array) -> Array:
         # A gradient that is not finite must not send NaN to the objective.
         angles = jnp.where(jnp.isfinite(angles), angles, 0)
-        moved = centre + radius * (jnp.sin(angles) if space.outer is None else angles)
+        move, most = (
+            radius * (jnp.sin(angles) if space.outer is None else angles),
+            2 * (upper - lower),
+        )
+        # The clip keeps the compiler from fusing the product with the sum in only some of its copies.
+        moved = centre + jnp.clip(move, -most, most)
         return jnp.where(free, jnp.clip(moved, lower, upper), result.x).astype(lower.dtype)
 
     def score(x: Array) -> Array:

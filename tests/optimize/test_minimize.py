@@ -219,3 +219,10 @@ assert not jax.config.jax_enable_x64
 assert not {"pandas", "scipy", "optax", "matplotlib", "sklearn"} & set(sys.modules)
 """
     finish(python("-c", program))
+
+
+@pytest.mark.as_user(only=True)
+def test_a_polish_that_ends_beside_a_bound_at_zero_reports_the_point_that_it_evaluated():
+    result = jaxgde.minimize(bowl, [(0, 9)], args=0.0, polish=True, max_evals=1500, runs=2)
+    np.testing.assert_allclose(result.fun, result.x[:, 0] ** 2, rtol=1e-6)
+    assert result.success.all()
