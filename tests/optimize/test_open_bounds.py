@@ -184,3 +184,17 @@ def test_matrix_products_have_full_precision_unless_the_user_says_otherwise():
     assert products() == {True}
     with jax.default_matmul_precision("bfloat16"):
         assert products() == {False}
+
+
+@pytest.mark.slow
+def test_a_narrow_dip_at_a_julian_date_is_found_without_a_scale():
+    times, true = 2459000.5 + np.linspace(0, 0.4, 60), np.array([0.02, 2459000.68, 0.03])
+
+    def dip(p):
+        return p[0] * jnp.exp(-0.5 * ((times - p[1]) / p[2]) ** 2)
+
+    def misfit(p):
+        return jnp.sum((dip(p) - dip(true)) ** 2)
+
+    result = jaxgde.minimize(misfit, x0=[0.01, 2459000.7, 0.05], runs=8)
+    assert np.sum(np.abs(np.abs(result.x) - true).max(axis=1) < 1e-5) >= 6

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxgde.core import checks
+from jaxgde.core.space import starts
 from jaxgde.core.space.space import Space
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.trial import uniform_points
@@ -15,6 +16,8 @@ STARTS = ("uniform", "sobol", "lhs")
 # The shares of restarts without a box that look near the best point, and at other magnitudes.
 _NEAR_BEST, _MAGNITUDES = 0.3, 0.4
 _MOST_DECADES = 8
+# The spread, in half of the restarts, of a variable whose size may say nothing of its scale.
+_UNIT = 0.1
 
 
 def sample(start: str, rng: Random, space: Space, count: int) -> Array:
@@ -54,6 +57,7 @@ def sample_again(rng: Random, space: Space, best: Array, count: int) -> tuple[Sp
     from_best = jnp.where(scatters, base < 0.5, kind < _NEAR_BEST)
     centre = jnp.where(from_best, best, space.start)
     scale = jnp.where(from_best, space.own_scale(best), space.scale)
+    scale = jnp.where(~scatters & (base < 0.5) & starts.may_be_offsets(space.start), _UNIT, scale)
     factor = jnp.where(scatters, 1, 10 ** jnp.where(from_best, 2 * width - 1.5, 2.5 * width - 1))
     space = space.around(centre, factor * scale)
     plain = np.pad(~(space.layout.logarithmic | space.layout.choices), (0, len(best) - space.dim))

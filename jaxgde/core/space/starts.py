@@ -45,6 +45,11 @@ def are_huge(lower: Numbers, upper: Numbers, start: Numbers) -> Numbers:
     return upper - lower > _HUGE * np.maximum(np.abs(start), 1)
 
 
+def may_be_offsets(start: Numbers) -> Numbers:
+    """Mark the variables that are so large that, as in a date, only their last digits may matter."""
+    return (start > _HUGE) | (start < -_HUGE)
+
+
 def farthest(dtype: np.dtype) -> float:
     """Return the size beyond which no variable goes, so that its square is still finite."""
     return float(np.finfo(dtype).max) ** 0.5 / 16
