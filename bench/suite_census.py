@@ -24,7 +24,7 @@ from jaxgde.runtime import accelerator_path, devices, objective_apart
 from jaxgde.runtime.programs import Program
 from jaxgde.runtime.steppers.apart import ApartStepper
 from jaxgde.runtime.steppers.flight import Setting
-from jaxgde.runtime.steppers.stepper import Task
+from jaxgde.runtime.steppers.tasks import Task, Tasks
 from jaxgde.study.running.jobs import share_programs
 
 jax.config.update("jax_enable_x64", True)
@@ -52,7 +52,7 @@ def compiled(name: str, suite: str, dim: int, runs: int) -> tuple[ApartStepper, 
                 job.settings()  # which compiles the function's check, for the host
             searches = np.repeat(np.arange(len(jobs)), runs)
             tasks = [Task(job.ready, range(runs), job.verifier) for job in jobs]
-            stepper = ApartStepper(tasks, len(searches), device, True, len(searches), SCAN)
+            stepper = ApartStepper(Tasks(tasks), len(searches), device, True, len(searches), SCAN)
             stepper.wait(searches)
             return stepper, stepper._setting(searches)
     finally:

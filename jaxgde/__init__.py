@@ -47,12 +47,14 @@ if TYPE_CHECKING:
         Restarts,
         SaDE,
     )
+    from jaxgde.core.each import Each
     from jaxgde.core.outcome import Status
     from jaxgde.core.schedule import Refresh, Schedule
     from jaxgde.core.space import Box
     from jaxgde.core.space.variables import Choice, Integer, Real
     from jaxgde.core.state import State
     from jaxgde.core.tree import static
+    from jaxgde.fitting.curve_fit import curve_fit
     from jaxgde.objectives.host import HostObjective
     from jaxgde.objectives.verification import MismatchWarning
     from jaxgde.optimize.minimize import minimize
@@ -62,8 +64,10 @@ if TYPE_CHECKING:
     from jaxgde.protocol.algorithm import Algorithm
     from jaxgde.protocol.multi_objective import MultiObjective
     from jaxgde.protocol.traits import Traits
+    from jaxgde.results.fit import Fit
     from jaxgde.results.front import Front
     from jaxgde.results.loading import load
+    from jaxgde.results.optima import Optima
     from jaxgde.results.plots import plot
     from jaxgde.results.result import Result
     from jaxgde.runtime.disk_cache import cache_compilations
@@ -80,6 +84,9 @@ _HOMES = {
     "Algorithm": "protocol.algorithm",
     "Box": "core.space",
     "Choice": "core.space.variables",
+    "Each": "core.each",
+    "Fit": "results.fit",
+    "Optima": "results.optima",
     "Front": "results.front",
     "MultiObjective": "protocol.multi_objective",
     "HostObjective": "objectives.host",
@@ -96,6 +103,7 @@ _HOMES = {
     "Study": "study",
     "Traits": "protocol.traits",
     "cache_compilations": "runtime.disk_cache",
+    "curve_fit": "fitting.curve_fit",
     "differential_evolution": "optimize.scipy.front",
     "load": "results.loading",
     "plot": "results.plots",
@@ -134,7 +142,9 @@ __all__ = [
     "CompetingCRS",
     "DifferentialGrouping",
     "DynamicGDE",
+    "Each",
     "EvolutionarySearch",
+    "Fit",
     "Front",
     "Gradient",
     "HostObjective",
@@ -142,6 +152,7 @@ __all__ = [
     "MismatchWarning",
     "MultiObjective",
     "OpenES",
+    "Optima",
     "Phase",
     "Portfolio",
     "Problem",
@@ -159,6 +170,7 @@ __all__ = [
     "Traits",
     "algorithms",
     "cache_compilations",
+    "curve_fit",
     "data",
     "differential_evolution",
     "fuzzy",

@@ -7,7 +7,7 @@ from jaxgde.core.types import Numbers, PyTree
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped. `Result.message` says the same in words."""
+    """Why a run stopped, or how a fit ended. `message` says the same in words."""
 
     RUNNING = 0
     GENERATIONS = 1
@@ -22,6 +22,11 @@ class Status(enum.IntEnum):
     MISMATCH = 10
     UNBOUNDED = 11
     NO_GRADIENT = 12
+    BAD_BOUNDS = 13
+    BAD_DATA = 14
+    TOO_FEW_POINTS = 15
+    CONSTANT_DATA = 16
+    UNDETERMINED = 17
 
 
 MESSAGES = {
@@ -41,6 +46,13 @@ MESSAGES = {
         "The gradient was never finite, so no descent could move. Look for a square root or a norm "
         "at zero, or search without gradients."
     ),
+    Status.BAD_BOUNDS: "No point lies within this problem's bounds. Check their order, and for NaN.",
+    Status.BAD_DATA: (
+        "A value is infinite, a sigma is not positive, or a count is negative. Mark a missing point by NaN."
+    ),
+    Status.TOO_FEW_POINTS: "There are fewer points than parameters to fit.",
+    Status.CONSTANT_DATA: "All the points have one value, which tells nothing of their noise.",
+    Status.UNDETERMINED: "The data do not determine some parameters. Fix one, or simplify the model.",
 }
 
 
@@ -55,6 +67,7 @@ class Outcome(Node):
         recorded: As in `Run`.
         key: For further evaluations of a noisy function.
         details: Whatever the ranking needs for its final stage and its report.
+        problem: Its row in what `Each` marks, if there are several problems.
     """
 
     x: PyTree
@@ -76,3 +89,4 @@ class Outcome(Node):
     key: Numbers | None = None
     aux: PyTree = None
     details: PyTree = None
+    problem: Numbers | None = None

@@ -220,6 +220,7 @@ class Search(Node, Generic[ObjectiveT]):
         if run.sloped is not None:
             status = jnp.where(run.sloped, status, np.int32(Status.NO_GRADIENT))
         status = jnp.where(jnp.isfinite(score), status, np.int32(Status.NO_FINITE_VALUE))
+        status = jnp.where(self.space.is_valid, status, np.int32(Status.BAD_BOUNDS))
         status = jnp.where(run.status == 0, run.status, status)
         success = (status == int(Status.TARGET)) | (status == int(Status.CONVERGED))
         if self.target is None and self.tol is None:

@@ -1,8 +1,11 @@
 """The last word is the user's function: what a search saw is compared with a direct call."""
 
+import operator
 import warnings
-from typing import cast
+from collections.abc import Callable, Iterator
+from typing import TypeAlias, cast
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -21,6 +24,7 @@ _MOVES, _LONGEST_MOVE = 13, 1e-3
 # A gap above this share of what the longest move changes is a step. It is looked for along each
 # variable, or along so many groups of them.
 _STEP_SHARE, _MOST_GROUPS = 0.01, 64
+_SAMPLED_PROBLEMS = 8
 
 
 class MismatchWarning(RuntimeWarning):
@@ -185,6 +189,39 @@ class Verifier:
     def _values(self, points: np.ndarray) -> np.ndarray:
         values = _columns(self._objective.measure(Request(points.reshape(-1, points.shape[-1]))))
         return values.reshape(*points.shape[:-1], -1)
+
+
+class SampledVerifier:
+    """Verifies the runs of a few among many problems. They share their code, and so its faults."""
+
+    def __init__(self, verifier: Callable[[int], Verifier | None], problems: int) -> None:
+        chosen = np.unique(np.linspace(0, problems - 1, _SAMPLED_PROBLEMS, dtype=int)).tolist()
+        self._verifiers = {number: found for number in chosen if (found := verifier(number))}
+
+    def wrong_runs(self, result: Outcome) -> tuple[np.ndarray, None]:
+        """Like `Verifier.wrong_runs`, without the right values."""
+        wrong = np.zeros(len(result.x), bool)
+        for rows, verifier, own in self._samples(result):
+            wrong[rows] = verifier.wrong_runs(own)[0]
+        return wrong, None
+
+    def verified(self, result: Outcome) -> Outcome:
+        """Like `Verifier.verified`. If any of the sample is wrong, no problem's runs can be trusted."""
+        if not self.wrong_runs(result)[0].any():
+            return result
+        for _, verifier, own in self._samples(result):
+            verifier.verified(own)  # which warns
+        failed = np.full_like(result.status, Status.MISMATCH)
+        return result.replace(status=failed, success=np.zeros_like(result.success))
+
+    def _samples(self, result: Outcome) -> Iterator[tuple[np.ndarray, Verifier, Outcome]]:
+        for number, verifier in self._verifiers.items():
+            rows = np.flatnonzero(result.problem == number)
+            yield rows, verifier, jax.tree.map(operator.itemgetter(rows), result)
+
+
+#: Checks the outcomes of a driver's runs.
+RunVerifier: TypeAlias = Verifier | SampledVerifier
 
 
 def _close(found: np.ndarray, seen: np.ndarray, tolerance: np.ndarray) -> np.ndarray:

@@ -1,18 +1,20 @@
 """What follows a search, within its budget: a polish or a race, the verification, and the `aux`."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgde.core.each import row_of
 from jaxgde.core.outcome import Outcome
 from jaxgde.core.ranking import Ending
 from jaxgde.core.search import Search
 from jaxgde.core.tree import Node, is_traced, static
 from jaxgde.core.types import Numbers
 from jaxgde.objectives.objective import Objective
-from jaxgde.objectives.verification import Verifier
+from jaxgde.objectives.verification import RunVerifier
 from jaxgde.optimize.polish import POLISH
 from jaxgde.runtime import devices
 from jaxgde.runtime.driver import lanes_for
@@ -52,7 +54,10 @@ def _aux_cost(search: Search[Objective]) -> int:
 
 
 class FinalStage(Node):
-    """A traced search, and what ends each of its runs with an allowance of evaluations."""
+    """A traced search, and what ends each of its runs with an allowance of evaluations.
+
+    The search may have `Each` in it, if the outcomes name their `problem`.
+    """
 
     search: Search[Objective]
     allowance: Numbers
@@ -70,7 +75,8 @@ class FinalStage(Node):
 
     def of_run(self, result: Outcome) -> Outcome:
         """End one run, inside a program."""
-        return self.ending.of_run(self.search, result, self.allowance) if self.ending else result
+        search = row_of(self.search, result.problem)
+        return self.ending.of_run(search, result, self.allowance) if self.ending else result
 
     @property
     def time_share(self) -> float:
@@ -80,7 +86,7 @@ class FinalStage(Node):
     def of_runs(
         self,
         result: Outcome,
-        verifier: Verifier | None,
+        verifier: RunVerifier | None,
         memory: int = 0,
         seconds: float | None = None,
     ) -> Outcome:
@@ -109,15 +115,23 @@ class FinalStage(Node):
         function, x = self.search.objective.function, result.x
         if not function.has_aux:
             return result
+        if result.problem is not None:
+            return self._compiled(result, 0, "plain", FinalStage._with_own_aux)
         keys = None if result.key is None else result.key.reshape(-1, 2)
         aux = function.aux(x.reshape(-1, x.shape[-1]), keys)
         aux = jax.tree.map(lambda leaf: leaf.reshape(x.shape[:-1] + leaf.shape[1:]), aux)
         return result.replace(aux=aux, nfev=result.nfev + _aux_cost(self.search))
 
-    def _compiled(self, result: Outcome, memory: int, effort: str) -> Outcome:
-        search, runs = self.search, len(jax.tree.leaves(result)[0])
+    def _with_own_aux(self, result: Outcome) -> Outcome:
+        own = self.replace(search=row_of(self.search, result.problem))
+        return own.with_aux(result.replace(problem=None)).replace(problem=result.problem)
+
+    def _compiled(
+        self, result: Outcome, memory: int, effort: str, work: Callable[..., Outcome] = of_run
+    ) -> Outcome:
+        search, runs = row_of(self.search, 0), len(jax.tree.leaves(result)[0])
         lanes = lanes_for(search, runs, memory or devices.memory_of(devices.slots()[0]))
         trials = search.algorithm.capacity // search.steps_per_generation
         size = trials * len(search.space.lower)
         traits = {"step_numbers": size, "effort": effort, "alone": lanes >= runs}
-        return map_runs(FinalStage.of_run, self, result, lanes, **traits)[0]
+        return map_runs(work, self, result, lanes, **traits)[0]

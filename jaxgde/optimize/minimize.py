@@ -6,31 +6,24 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from jaxgde.algorithms import registry
 from jaxgde.core import checks, cut_short
+from jaxgde.core.each import marks_in
 from jaxgde.core.loop import SCAN
 from jaxgde.core.outcome import Outcome
-from jaxgde.core.search import Search
 from jaxgde.core.space import Bounds
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Precision, PyTree, Seed
 from jaxgde.objectives.constraints import EQUALITY_TOLERANCE, ConstraintsLike
-from jaxgde.objectives.objective import Objective
-from jaxgde.objectives.verification import Verifier
-from jaxgde.optimize import precision
+from jaxgde.optimize import each, precision
 from jaxgde.optimize.arguments import ObjectiveLike, gathered
 from jaxgde.optimize.final_stage import FinalStage, reserve
+from jaxgde.optimize.landscape import with_landscape
+from jaxgde.optimize.problems import Problems
 from jaxgde.optimize.progress import progress_bar
-from jaxgde.optimize.setup import (
-    keeping_members,
-    make_search,
-    placed,
-    spread,
-    traced,
-)
+from jaxgde.optimize.setup import keeping_members, make_search, traced
 from jaxgde.optimize.solve import solve
 from jaxgde.protocol.algorithm import Algorithm
 from jaxgde.ranking.choice import Objectives
@@ -38,7 +31,6 @@ from jaxgde.results.result import Result
 from jaxgde.results.runs import Runs
 from jaxgde.runtime.driver import MAX_RUNS, Driver
 from jaxgde.runtime.rounds import drive, interrupted
-from jaxgde.runtime.steppers.stepper import Task
 from jaxgde.storage.checkpoint import Checkpoint, continued
 
 __all__ = ["minimize", "solve"]
@@ -98,7 +90,8 @@ def minimize(
         target: Stop a run when its best value reaches this.
         tol: Stop a run when its population's values differ by at most this.
         args: Further arguments of `fun`. What `fun` reads is read again at every call, and new
-            data of the same shape compiles nothing.
+            data of the same shape compiles nothing. With `Each(rows)` here, in `x0` or in `bounds`,
+            there is one problem for each row, and the result has an axis of problems first.
         x0: A starting point, or several stacked. The rest of the population is drawn, and so are
             repeated rows.
         scale: The first population's spread around `x0`: a number, or a pytree like `x0`. None fills
@@ -145,14 +138,17 @@ def minimize(
     problem, budget, method = gathered(locals())
     if algorithm and checkpoint is not None and Path(checkpoint).exists():
         method.algorithm = continued(checkpoint, registry.get(algorithm))
-    with precision.entered(dtype, problem, checkpoint) as (chosen, mode):
-        search = make_search(problem, budget, method, chosen, mode)
+    example = each.example_of(problem)
+    with precision.entered(dtype, each.row(problem, example), checkpoint) as (chosen, mode):
+        problems = Problems.of(
+            lambda one: make_search(one, budget, method, chosen, mode), problem, example, chosen
+        )
         limits = max_seconds, checkpoint, callback, callback_every
-        return run_search(search, runs, checks.flag("polish", polish), progress, *limits)
+        return run_search(problems, runs, checks.flag("polish", polish), progress, *limits)
 
 
 def run_search(
-    search: Search[Objective],
+    problems: Problems,
     runs: int | None = None,
     polish: bool = False,
     progress: bool | None = None,
@@ -168,15 +164,19 @@ def run_search(
         raise TypeError(f"callback={callback!r}: give a function that takes a Result.")
     if max_seconds is not None:
         checks.within("max_seconds", max_seconds, 0)
-    search, allowance = reserve(keeping_members(search, count), polish)
+    total = problems.runs_in_all(count)
+    search, allowance = reserve(keeping_members(problems.example, total), polish)
     if is_traced(ready := traced(search)):
         raise TypeError(_NOT_TRACEABLE)
-    store = None if checkpoint is None else Checkpoint(checkpoint, search, ready, count)
+    store = (
+        None
+        if checkpoint is None
+        else Checkpoint(checkpoint, search, ready, count, marks_in(problems.search))
+    )
     generation, result = search.steps_per_generation, None
 
     def present(result: Outcome) -> Result:
-        result = jax.tree.map(lambda leaf: leaf[0], result) if runs is None else result
-        return search.ranking.presented(search, result)
+        return problems.presented(search, result, runs and count)
 
     def asks_to_stop(step: int) -> bool:
         so_far = driver.collect()
@@ -189,24 +189,23 @@ def run_search(
         except StopIteration:
             return True
 
-    with progress_bar(progress, count) as report, ready.objective.in_session() as objective:
-        ready = ready.replace(objective=objective)
-        final, verifier = (
-            FinalStage.of(search, ready, allowance, polish),
-            Verifier.of(search, ready),
-        )
+    with progress_bar(progress, total) as report, ready.objective.in_session() as objective:
+        landscape, ready = problems.within(ready), ready.replace(objective=objective)
+        final = FinalStage.of(search, ready, allowance, polish)
+        final = final.replace(search=problems.within(final.search))
+        tasks, verifier = problems.tasks(search, ready, count)
         pause, watch = (SCAN, None) if callback is None else (every * generation, asks_to_stop)
         stops = () if watch is None else itertools.count(generation + pause, pause)
-        task = Task(spread(placed(ready, count), count), range(count), verifier)
-        driver = Driver([task], report=report, pause=pause)
+        driver = Driver(tasks, report=report, pause=pause)
         seconds = max_seconds and max_seconds * (1 - final.time_share)
         try:
             with contextlib.nullcontext() if store is None else store.keeping(driver) as save:
                 result = drive(driver, stops=stops, watch=watch, save=save, seconds=seconds)
                 if save is not None and driver.between_steps:
                     save(driver.snapshot())
-                result = final.of_runs(result, verifier, seconds=max_seconds)
-                return present(final.with_aux(result))
+                result = result.replace(problem=tasks.task_of if tasks.several else None)
+                result = final.with_aux(final.of_runs(result, verifier, seconds=max_seconds))
+                return with_landscape(present(result), landscape, result)
         except BaseException as error:
             with contextlib.suppress(Exception):  # which would hide the first one
                 finished = cut_short.detach(error)

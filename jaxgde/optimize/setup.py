@@ -22,6 +22,7 @@ from jaxgde.objectives.host import HostFunction, HostObjective
 from jaxgde.objectives.objective import Objective
 from jaxgde.objectives.traced import MOST_JACOBIAN_DIM
 from jaxgde.optimize.arguments import BudgetArgs, MethodArgs, ProblemArgs
+from jaxgde.optimize.each import count_of
 from jaxgde.protocol.algorithm import Algorithm, settled
 from jaxgde.protocol.traits import Traits
 from jaxgde.ranking.choice import ranking_for
@@ -45,6 +46,8 @@ def make_search(
     `mode` is the caller's 64-bit mode if the caller named no dtype. Host code keeps that mode.
     A `ranking` takes the place of the one that the problem calls for.
     """
+    if count_of(problem):
+        raise TypeError("Each works in minimize, solve and curve_fit. Give one problem here.")
     space = make_space(problem.bounds, dtype, problem.x0, problem.scale)
     rows = None if problem.x0 is None else space.rows(problem.x0)
     constrained, noisy = bool(problem.constraints), problem.noisy

@@ -7,13 +7,17 @@ import numpy as np
 
 from jaxgde.core import checks
 from jaxgde.core.outcome import Outcome
+from jaxgde.core.search import Search
 from jaxgde.core.space import Bounds
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Limit, Precision, PyTree, Seed
 from jaxgde.objectives.constraints import EQUALITY_TOLERANCE, ConstraintsLike
+from jaxgde.objectives.objective import Objective
 from jaxgde.objectives.verification import Verifier
-from jaxgde.optimize.arguments import ObjectiveLike, gathered
+from jaxgde.optimize import each, implicit
+from jaxgde.optimize.arguments import ObjectiveLike, ProblemArgs, gathered
 from jaxgde.optimize.final_stage import FinalStage, reserve
+from jaxgde.optimize.landscape import with_landscape
 from jaxgde.optimize.precision import host_mode
 from jaxgde.optimize.setup import keeping_members, make_search, traced
 from jaxgde.protocol.algorithm import Algorithm
@@ -56,7 +60,11 @@ def solve(
     """Make the same search as `minimize`, as one function that `jit`, `vmap` and `scan` can trace.
 
     `minimize` explains the arguments more fully. The seed, bounds, `args`, `x0`, budget and the
-    algorithm's numbers may be traced. Runs are batched by `vmap` on one device.
+    algorithm's numbers may be traced. Runs are batched by `vmap` on one device, and so are the
+    problems that `Each` marks.
+
+    `grad` and `jacobian` go through the result's `x` and `fun`. They give the implicit derivatives of
+    the minimum, with respect to `args`, to what `fun` closes over, and to the bounds.
 
     Args:
         fun: `fun(x, *args)`, a `HostObjective` or a `Problem`.
@@ -105,20 +113,39 @@ def solve(
             raise TypeError(f"solve takes no {name}, since it may be traced. Use jaxgde.minimize.")
         raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
     count = 1 if runs is None else checks.whole("runs", runs, 1, MAX_RUNS)
-    search = make_search(*gathered(locals()), checks.available_dtype(dtype), host_mode(dtype))
+    problem, budget, method = gathered(locals())
+
+    def of_problem(problem: ProblemArgs) -> Result:
+        search = make_search(
+            problem, budget, method, checks.available_dtype(dtype), host_mode(dtype)
+        )
+        return _solved(keeping_members(search, count), runs is not None and count, polish)
+
+    if not each.count_of(problem):
+        return of_problem(problem)
+    return each.stacked(of_problem, problem).replace(_problems=runs is None)
+
+
+def _solved(search: Search[Objective], runs: int, polish: bool) -> Result:
+    """Make so many runs; for 0, one without an axis."""
     if checks.flag("polish", polish) and search.objective.on_host:
         raise ValueError("solve cannot polish a HostObjective. Use jaxgde.minimize.")
     if search.objective.function.on_host and search.objective.function.has_aux:
         raise ValueError(
             "solve cannot know the shape of a HostObjective's aux. Use jaxgde.minimize."
         )
-    search, allowance = reserve(keeping_members(search, count), polish)
-    final = FinalStage.of(search, ready := traced(search), allowance, polish)
-    numbers = np.zeros((), np.uint32) if runs is None else np.arange(count, dtype=np.uint32)
-    result = run_inline(ready, numbers, FinalStage.of_run, final)
-    if not is_traced(result) and (verifier := Verifier.of(search, ready)):
+    search, allowance = reserve(search, polish)
+    ready = traced(search)
+    final = implicit.frozen(FinalStage.of(search, ready, allowance, polish))
+    numbers = np.arange(runs, dtype=np.uint32) if runs else np.zeros((), np.uint32)
+    result = run_inline(implicit.frozen(ready), numbers, FinalStage.of_run, final)
+    if is_traced((ready, result)):
+        result = implicit.differentiable(final.with_aux(result), search, ready)
+        return search.ranking.presented(search, result)
+    if verifier := Verifier.of(search, ready):
         result = _verified(result, verifier)
-    return search.ranking.presented(search, final.with_aux(result))
+    presented = search.ranking.presented(search, final.with_aux(result))
+    return with_landscape(presented, ready, result)
 
 
 def _verified(result: Outcome, verifier: Verifier) -> Outcome:

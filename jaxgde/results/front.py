@@ -56,6 +56,7 @@ class Front(Runs):
         Returns:
             One front of the points that no run has beaten, with only the rows that count.
         """
+        self._of_one_problem("merged()")
         runs = self if np.ndim(self.count) else each_array(self, lambda leaf: leaf[None])
         scores, values = np.asarray(runs._score), runs._signed()
         run, row = np.nonzero(runs._counts() & (scores == scores.min())[:, None])
@@ -133,8 +134,9 @@ class Front(Runs):
         Returns:
             Its front, without the leading axis of runs.
         """
-        if np.ndim(self.count) == 0:
+        if "run" not in self.axes:
             return self
+        self._of_one_problem("best()")
         run = np.lexsort((-self.hypervolume(), np.asarray(self._score)))[0]
         return self[run]
 
@@ -148,7 +150,8 @@ class Front(Runs):
         import pandas as pd
 
         marked, lead = self._counts(), np.ndim(self.count) + 1
-        table = {"run": np.nonzero(marked)[0]} if lead > 1 else {}
+        places = self._places().items() if lead > 1 else ()
+        table = {name: np.repeat(place, np.ravel(self.count)) for name, place in places}
         violation = np.broadcast_to(np.asarray(self.violation)[..., None], marked.shape)[marked]
         last = {"violation": violation} if violation.any() else {}
         for name, values in zip(self.names, np.asarray(self.fun)[marked].T, strict=True):
@@ -171,6 +174,7 @@ class Front(Runs):
         """
         from jaxgde.results import front_plots, plots
 
+        self._of_one_problem("plot()")
         kind = kind or ("scatter" if len(self.names) <= 4 else "parallel")
         checks.one_of("kind", kind, [*front_plots.KINDS, "hypervolume", "diversity", *self.paths])
         if kind not in front_plots.KINDS:

@@ -14,25 +14,27 @@ from jaxgde.core.space.variables import Choice, Options
 from jaxgde.core.types import PyTree
 from jaxgde.output import files
 from jaxgde.results import pytrees
+from jaxgde.results.fit import Fit
 from jaxgde.results.front import Front
 from jaxgde.results.result import Result
 from jaxgde.results.runs import FORMAT_VERSION
 
-_CLASSES = {"Result": Result, "Front": Front}
+_CLASSES = {"Result": Result, "Front": Front, "Fit": Fit}
 _POINTS = ("x", "population", "on_bound")
 
 
-def load(path: str | os.PathLike[str], like: PyTree = None) -> Result | Front:
-    """Read a result that `Result.save` wrote. No code in the file is run.
+def load(path: str | os.PathLike[str], like: PyTree = None) -> Result | Front | Fit:
+    """Read what the `save` of a result or a fit wrote. No code in the file is run.
 
     Args:
         path: The file.
         like: The model, bounds or `Box` that was searched. It is needed only if `x` holds classes
             or functions of your own, such as an Equinox model or a `Choice` of functions. Without
             it, a model comes back as nested dicts of its arrays, and a function as its name.
+            For a `Fit`, it is the function that was fitted, which `plot` and `predict` need.
 
     Returns:
-        The `Result`, or `Front`, with NumPy arrays.
+        The `Result`, `Front` or `Fit`, with NumPy arrays.
 
     Examples:
         >>> import jaxgde
@@ -44,8 +46,11 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> Result | Front:
     arrays = files.load_arrays(Path(path), "result", FORMAT_VERSION)
     with files.reading(Path(path)):
         header, kind = json.loads(arrays["fields"].item()), _CLASSES[arrays["class"].item()]
+        header = {"_problems": {"value": False}} | header  # which format 1 lacks
         plain = pytrees.Decoder(arrays, _options)
         fields = {each.name: _field(plain, header, each.name) for each in dataclasses.fields(kind)}
+        if kind is Fit:
+            return Fit._from_saved(fields | {"model": like})
     # The file is whole, so any fault from here on is the template's.
     decode, template = pytrees.Decoder(arrays, _options), () if like is None else (_template(like),)
     fields |= {name: decode(header[name], *template) for name in _POINTS}

@@ -16,6 +16,8 @@ from jaxgde.results.runs import Runs
 if TYPE_CHECKING:
     from jaxgde.results.front import Front
 
+_MOST_PROBLEMS = 12
+
 
 def plot(
     results: Mapping[str, Runs] | Sequence[Runs] | Runs,
@@ -77,9 +79,22 @@ def _named(results: Mapping[str, Runs] | Sequence[Runs] | Runs) -> dict[str, Run
             f"results={results!r:.100}: give results of jaxgde.minimize by name, such as "
             '{"adam": a, "auto": b}. The figures of a study are in jaxgde.study.plots.'
         )
+    if any(each._has_problems for each in named.values()):
+        named = _by_problem(named)
     if len({getattr(each, "names", None) for each in named.values()}) > 1:
         raise ValueError("results have different objectives. Plot each kind by itself.")
     return named
+
+
+def _by_problem(named: dict[str, Runs]) -> dict[str, Runs]:
+    """Give each of the first problems a curve, since a median over different problems means nothing."""
+    found: dict[str, Runs] = {}
+    for name, result in named.items():
+        shape = np.shape(result.status)[: result.axes.count("problem")]
+        for number, index in zip(range(_MOST_PROBLEMS), np.ndindex(shape), strict=False):
+            title = f"{name} problem {number}".strip() if shape else name
+            found[title] = result[index] if shape else result
+    return found
 
 
 def _kinds(named: dict[str, Runs], kind: str | None) -> list[str]:

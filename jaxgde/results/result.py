@@ -1,7 +1,7 @@
 """What a search with one objective returns."""
 
 import operator
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jaxgde.core.outcome import Status
 from jaxgde.core.tree import is_traced
 from jaxgde.results import frames
+from jaxgde.results.optima import Landscape, Optima
 from jaxgde.results.runs import Runs, each_array
 
 if TYPE_CHECKING:
@@ -32,6 +33,9 @@ class Result(Runs, metaclass=_OrFront):
 
     `result[3]` is then the result of run 3, and `result[result.success]` that of the runs that
     succeeded. `len` counts the runs, and a loop goes through them.
+
+    With `Each`, an axis of problems comes before that of runs, as `axes` tells. `result[3]` is
+    then the result of problem 3, and `result[3, 0]` that of its first run.
 
     Attributes:
         x: The best point, in the shape of the bounds.
@@ -62,22 +66,51 @@ class Result(Runs, metaclass=_OrFront):
         ['run', 'fun', 'nfev', 'nit', 'success', 'status', 'x[0]', 'x[1]', 'x[2]']
     """
 
+    _landscape: ClassVar[Landscape | None] = None  # set on a result of several runs, but no field
+
     def best(self) -> Self:
-        """Find the best run. Feasible runs come first.
+        """Find the best run, of each problem if there are several. Feasible runs come first.
 
         Returns:
-            Its result, without the leading axis of runs.
+            Its result, without the axis of runs.
         """
-        if np.ndim(self._score) == 0:
+        if "run" not in self.axes:
             return self
         xp = jnp if is_traced(self) else np
-        index = xp.unravel_index(xp.argmin(self._score), np.shape(self._score))
-        return each_array(self, operator.itemgetter(index))
+        index = *np.indices(np.shape(self._score)[:-1]), xp.argmin(self._score, axis=-1)
+        best = each_array(self, operator.itemgetter(index))
+        return best.replace(_problems=self._has_problems)
+
+    def optima(self) -> Optima:
+        """Group the runs of one problem by the optimum in which they ended.
+
+        Two runs share an optimum if no hill lies on the line between their points. The function is
+        evaluated at 16 points of each such line, outside the budget. Runs that found no feasible
+        point are left out.
+
+        Returns:
+            The distinct optima, best first.
+        """
+        self._of_one_problem("optima()")
+        if self._landscape is None:
+            raise ValueError(
+                "optima() evaluates the function, which this result does not hold. Call it on what "
+                "minimize or solve returned for a search with runs= and without noise, before the "
+                "result is saved or passed through JAX."
+            )
+        return Optima.of(self, self._landscape)
+
+    def _with_picked(self, found: Self, picked: np.ndarray) -> Self:
+        if self._landscape is not None and np.ndim(picked):
+            object.__setattr__(found, "_landscape", self._landscape.of_runs(picked))
+        return found
 
     def plot(
         self, kind: str | None = None, *, optimum: float | None = None, ax: "Axes | None" = None
     ) -> "Figure":
         """Plot the median over the runs against the evaluations, with a band between the quartiles.
+
+        Of several problems, the first twelve are drawn, each with a curve of its own.
 
         Args:
             kind: "fun" or None for the best value so far, "paths" for a panel for each adapted
@@ -96,13 +129,13 @@ class Result(Runs, metaclass=_OrFront):
         """Make a table of the runs.
 
         Returns:
-            A pandas frame with a row for each run: `run`, `fun`, `nfev`, `nit`, `success`, `status`,
-                any `violation`, and a column for each variable under its own name, such as `rate` or
-                `x[2]`. More than 1,000 variables are left out.
+            A pandas frame with a row for each run: any `problem`, `run`, `fun`, `nfev`, `nit`,
+                `success`, `status`, any `violation`, and a column for each variable under its own name,
+                such as `rate` or `x[2]`. More than 1,000 variables are left out.
         """
         import pandas as pd
 
-        table = {"run": np.arange(np.size(self.status))}
+        table = {name: np.ravel(places) for name, places in self._places().items()}
         table |= {name: np.ravel(getattr(self, name)) for name in ("fun", "nfev", "nit", "success")}
         table["status"] = np.array([Status(code).name.lower() for code in np.ravel(self.status)])
         if np.ndim(self.fun) > np.ndim(self.status):  # a point that was picked from a front
@@ -140,7 +173,7 @@ class Result(Runs, metaclass=_OrFront):
             rows.append(
                 ("median", f"{np.median(self.fun):.6g} (quartiles {low:.6g} and {high:.6g})")
             )
-            rows.append(("successes", f"{np.sum(self.success)} of {np.size(self.success)}"))
+            rows.append(("successes", self._successes()))
         if best.violation:
             rows.append(("violation", frames.shown(best.violation)))
         variables, prefix = best._variables(), "best " * several

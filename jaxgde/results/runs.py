@@ -1,7 +1,9 @@
 """What `Result` and `Front` share: a row for each run, a status, a summary and a file."""
 
 import collections
+import dataclasses
 import json
+import math
 import operator
 import os
 from collections.abc import Callable, Iterator
@@ -14,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from jaxgde.core.outcome import MESSAGES, Outcome, Status
 from jaxgde.core.space import Space
-from jaxgde.core.tree import Node, is_traced
+from jaxgde.core.tree import Node, is_traced, static
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.output import files
 from jaxgde.results import frames, pytrees
@@ -22,7 +24,7 @@ from jaxgde.results import frames, pytrees
 R = TypeVar("R", bound="Runs")
 
 #: Of the files that `save` writes.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Runs(Node):
@@ -44,6 +46,14 @@ class Runs(Node):
     aux: PyTree = None
     failures: Numbers = 0  # type: ignore[assignment]
     on_bound: PyTree = None
+    _problems: bool = static(default=False)  # whether even its last axis is one of problems
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """What the leading axes of its fields count: "problem" or "run"."""
+        count = np.ndim(self.status)
+        runs = min(count, not self._problems)
+        return ("problem",) * (count - runs) + ("run",) * runs
 
     @property
     def message(self) -> str | list[str]:
@@ -57,24 +67,34 @@ class Runs(Node):
             path: The file, in NumPy's `.npz` format. Missing folders are made.
         """
         arrays: dict[str, np.ndarray] = {}
-        fields = {name: pytrees.encode(value, arrays) for name, value in vars(self).items()}
+        fields = {
+            name: pytrees.encode(value, arrays) for name, value in self.__getstate__().items()
+        }
         header = {"class": type(self).__name__, "fields": json.dumps(fields)}
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         files.save_arrays(Path(path), "result", FORMAT_VERSION, arrays | header)
 
-    def __getitem__(self, runs: int | slice | ArrayLike) -> Self:
+    def __getitem__(
+        self, runs: int | slice | ArrayLike | tuple[int | slice | ArrayLike, ...]
+    ) -> Self:
         if isinstance(runs, str):
             raise TypeError(f"result[{runs!r}]: an index picks runs. Write result.{runs}.")
-        count = len(self)
-        if not is_traced(runs):
-            try:
-                runs = np.arange(count)[runs]  # type: ignore[index]
-            except IndexError:
-                raise IndexError(
-                    f"result[{runs!r:.60}]: there are {count} runs. Give numbers from 0 to "
-                    f"{count - 1}, a slice, or a flag for each run."
-                ) from None
-        return each_array(self, operator.itemgetter(runs))
+        count, shape = len(self), np.shape(self.status)
+        if is_traced(runs):
+            return each_array(self, operator.itemgetter(runs))
+        try:
+            picked = np.arange(math.prod(shape)).reshape(shape)[runs]  # type: ignore[index]
+        except IndexError:
+            raise IndexError(
+                f"result[{runs!r:.60}]: there are {self._counted()}. Give numbers from 0 to "
+                f"{count - 1}, a slice, or a flag for each {self.axes[0]}."
+            ) from None
+        found = each_array(self, operator.itemgetter(np.unravel_index(picked, shape)))
+        object.__setattr__(found, "_problems", picked.ndim > 0 and not self._keeps_runs(runs))
+        return self._with_picked(found, picked)
+
+    def __getstate__(self) -> dict[str, PyTree]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __len__(self) -> int:
         if np.ndim(self.status) == 0:
@@ -91,13 +111,14 @@ class Runs(Node):
         name = type(self).__name__
         if not self._is_readable():
             return f"{name}(...)" if np.size(self.status) else f"{name}(0 runs)"
-        return f"{name}({self._summary()})"
+        return f"{name}({self._overview() if self._has_problems else self._summary()})"
 
     def _repr_html_(self) -> str | None:
         if not self._is_readable():
             return None
-        runs = f" of {np.size(self.status)} runs" if np.ndim(self.status) else ""
-        rows = [*self._facts(), ("evaluations", _span(self.nfev))]
+        runs = f" of {self._counted()}" if np.ndim(self.status) else ""
+        facts = [("successes", self._successes())] if self._has_problems else self._facts()
+        rows = [*facts, ("evaluations", _span(self.nfev))]
         if np.any(self.failures):
             rows.append(("failed evaluations", _span(self.failures)))
         for message, count in collections.Counter(np.ravel(self.message).tolist()).items():
@@ -105,6 +126,53 @@ class Runs(Node):
                 (f"stopped ({count} of {np.size(self.status)})" if runs else "stopped", message)
             )
         return frames.html_table(type(self).__name__ + runs, rows)
+
+    @property
+    def _has_problems(self) -> bool:
+        return "problem" in self.axes
+
+    def _of_one_problem(self, method: str) -> None:
+        if self._has_problems:
+            raise ValueError(
+                f"{method} is for one problem, and this result has {self._counted()}. Pick one "
+                f"first, as in result[0].{method}."
+            )
+
+    def _keeps_runs(self, index: object) -> bool:
+        """Tell whether the last axis is still that of runs after some index."""
+        if self.axes in (("run",), ("problem",)) or self.axes[-1] != "run":
+            return self.axes == ("run",)
+        *first, last = parts = index if isinstance(index, tuple) else (index,)
+        arrays = [np.ndim(part) for part in parts if part is not ... and type(part) is not slice]
+        if sum(arrays) > 1:  # such as a flag for each run, which mixes problems
+            return False
+        reaches = len(parts) == len(self.axes) or any(part is ... for part in first)
+        return not reaches or last is ... or type(last) is slice or np.ndim(last) > 0
+
+    def _with_picked(self, found: Self, picked: np.ndarray) -> Self:
+        """Hand on whatever is no field, to the runs that were picked."""
+        return found
+
+    def _places(self) -> dict[str, np.ndarray]:
+        """Return each run's place along the axes, by the names of a frame's columns."""
+        shape = np.shape(self.status)
+        runs = shape[-1] if "run" in self.axes else 1
+        problem, run = np.divmod(np.arange(math.prod(shape)).reshape(shape), runs)
+        places = {"problem": problem, "run": run}
+        return {name: places[name] for name in self.axes or ("run",)}
+
+    def _counted(self) -> str:
+        runs = np.shape(self.status)[-1] if "run" in self.axes else 1
+        counts = {"problem": np.size(self.status) // max(runs, 1), "run": runs}
+        return " with ".join(f"{counts[name]} {name}s" for name in dict.fromkeys(self.axes))
+
+    def _successes(self) -> str:
+        return f"{np.sum(self.success)} of {np.size(self.success)}"
+
+    def _overview(self) -> str:
+        codes, counts = np.unique(self.status, return_counts=True)
+        ends = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+        return f"{self._counted()}: {self._successes()} succeeded; {ends}"
 
     def _is_readable(self) -> bool:
         """JAX also makes results of tracers, shapes and other placeholders."""

@@ -6,7 +6,6 @@ import operator
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -18,15 +17,15 @@ from jaxgde.core.search import Run, Search
 from jaxgde.core.space import run_bytes
 from jaxgde.core.types import PyTree
 from jaxgde.runtime import costs, devices
+from jaxgde.runtime.batches import Batches
 from jaxgde.runtime.devices import Device
 from jaxgde.runtime.steppers.apart import ApartStepper
 from jaxgde.runtime.steppers.batch import FOREVER, Batch
 from jaxgde.runtime.steppers.entry_points import Lanes
 from jaxgde.runtime.steppers.in_loop import InLoopStepper
-from jaxgde.runtime.steppers.stepper import Stepper, Task
+from jaxgde.runtime.steppers.stepper import Stepper
+from jaxgde.runtime.steppers.tasks import Task, Tasks
 from jaxgde_kernels.fusion import accelerator_path, on_accelerator
-
-T = TypeVar("T")
 
 MAX_RUNS = 10_000_000
 _MOST_HOST_LANES = 1024
@@ -36,19 +35,17 @@ _MOST_POOLED_LANES = 32
 _NARROWING = 4
 
 
-class Driver:
+class Driver(Batches):
     """Advances runs on every core and device. What it returns has one row per run.
 
     Attributes:
-        lanes: How many runs a batch holds.
-        places: One device for each batch that runs at once.
         seconds: Each run's share of the time that its batch has spent stepping.
         restored_step: The most steps that a restored run had made.
     """
 
     def __init__(
         self,
-        tasks: Sequence[Task],
+        tasks: Sequence[Task] | Tasks,
         memory: int | None = None,
         report: Callable[[float], object] | None = None,
         *,
@@ -66,18 +63,16 @@ class Driver:
             pause: The steps between two calls of `advance`, if they are few.
             lanes: The runs of a batch, so that other numbers of runs can share its programs.
         """
-        search, parts = tasks[0].search, [np.asarray(task.runs, np.uint32) for task in tasks]
-        self.search, self.report, self.restored_step, self._tasks = search, report, 0, tasks
-        self._numbers, count = np.concatenate(parts), sum(map(len, parts))
-        self._task_of = np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, parts)))
+        self._tasks = tasks if isinstance(tasks, Tasks) else Tasks(tasks)
+        search, count = tasks[0].search, len(self._tasks.numbers)
+        self.search, self.report, self.restored_step = search, report, 0
         self._planned, self._scan = planned or count, min(pause, SCAN)
-        self.places = [devices.beside_host()] if search.objective.on_host else devices.slots()
+        places = [devices.beside_host()] if search.objective.on_host else devices.slots()
         if group := getattr(search.objective, "group", None):
-            self.places = [group]
-        self._memory = memory or devices.memory_of(self.places[0])
-        self.lanes = lanes or lanes_for(search, count, self._memory)
+            places = [group]
+        self._memory = memory or devices.memory_of(places[0])
+        super().__init__(count, lanes or lanes_for(search, count, self._memory), places)
         self.seconds, self._spent = np.zeros((2, count))
-        self._batches = self._split(np.arange(count))
         self._saved: Run | None = None
         self._steppers: dict[tuple[Device, int], Stepper] = {}
         self._lock = threading.Lock()
@@ -94,7 +89,8 @@ class Driver:
             del batch.lanes
             return None
 
-        self._spread(task, lambda batch: batch.outcome is None)
+        self.warm_up(wait=False)
+        self.spread(task)
         return self.collect()
 
     def advance(self, until: int = FOREVER, seconds: float = math.inf) -> bool:
@@ -109,7 +105,7 @@ class Driver:
                     batch.lanes, batch.device = jax.device_get(batch.lanes), None
 
         first = next((batch for batch in self._batches if batch.waits(until)), None)
-        self._spread(task, lambda batch: batch.waits(until))
+        self.spread(task, lambda batch: batch.waits(until))
         return self.waits(FOREVER)
 
     def waits(self, until: int) -> bool:
@@ -130,18 +126,16 @@ class Driver:
 
     def collect(self) -> Outcome:
         """Return what the runs have found so far."""
-        return self._join(
-            [each.outcome or self._finish(each, each.device) for each in self._batches]
-        )
+        return self.join(lambda batch: batch.outcome or self._finish(batch, batch.device))
 
     def snapshot(self) -> Run:
         """Return the runs as they stand, in NumPy arrays."""
-        self._saved = self._join([self._started(each, None).content for each in self._batches])
+        self._saved = self.join(lambda batch: self._started(batch, None).content)
         return self._saved
 
     def restore(self, runs: Run) -> None:
-        """Go on from a snapshot."""
-        self._saved, self._batches = runs, self._split(np.arange(len(self._numbers)))
+        """Go on from a snapshot. Batches that are split for lack of memory start again from the last one."""
+        self._saved, self._batches = runs, self._split(np.arange(len(self.seconds)))
         self.restored_step = int(np.max(runs.state.step))
 
     def warm_up(self, wait: bool = True) -> None:
@@ -149,7 +143,7 @@ class Driver:
         while True:
             try:
                 batch = self._batches[0]
-                tasks = np.ravel(self._task_of[batch.padded(batch.rows)])
+                tasks = np.ravel(self._tasks.task_of[batch.padded(batch.rows)])
                 stepper = self._stepper(batch, self.places[0])
                 needed = max(stepper.memory(tasks), 1)
             except devices.XLA_ERRORS as error:
@@ -168,43 +162,6 @@ class Driver:
         left = len(self._batches) % len(self.places)
         one_device = len(set(self.places)) == 1
         return self._batches[-len(self.places) - left :] if left and one_device else []
-
-    def _spread(
-        self, task: Callable[[Batch, Device, threading.Event], object], due: Callable[[Batch], bool]
-    ) -> None:
-        self.warm_up(wait=False)
-        while True:
-            try:
-                devices.spread(task, [batch for batch in self._batches if due(batch)], self.places)
-                return
-            except devices.XLA_ERRORS as error:
-                self._halve(error)
-
-    def _halve(self, error: Exception) -> None:
-        """Answer a lack of memory with smaller batches, or fewer at once. Raise any other error."""
-        if not devices.is_out_of_memory(error):
-            raise error
-        if self.lanes == 1:
-            if len(set(self.places)) == len(self.places):
-                raise MemoryError(
-                    f"One run does not fit in the device's memory ({error!s:.200}). Use a "
-                    "smaller pop_size, or give the objective less data."
-                ) from error
-            self.places = self.places[: len(self.places) // 2]
-        self._narrow(-(-self.lanes // 2))
-
-    def _narrow(self, lanes: int) -> None:
-        """Split the unfinished batches. They start again from the last snapshot, if there is one."""
-        self.lanes = lanes
-        self._batches = [
-            part
-            for batch in self._batches
-            for part in ([batch] if batch.outcome else self._split(batch.rows))
-        ]
-
-    def _split(self, rows: np.ndarray) -> list[Batch]:
-        firsts = range(0, len(rows), self.lanes)
-        return [Batch(rows[first : first + self.lanes], self.lanes) for first in firsts]
 
     def _advance(
         self, batch: Batch, device: Device, cancelled: threading.Event, until: int, deadline: float
@@ -262,7 +219,7 @@ class Driver:
             return batch.lanes
         if self._saved is not None:
             return self._lanes(batch, self._saved)
-        return self._stepper(batch, device).begin(*self._lanes(batch, self._numbers))
+        return self._stepper(batch, device).begin(*self._lanes(batch, self._tasks.numbers))
 
     def _finish(self, batch: Batch, device: Device) -> Outcome:
         started = dataclasses.replace(batch, lanes=self._started(batch, device))
@@ -270,19 +227,8 @@ class Driver:
 
     def _lanes(self, batch: Batch, rows: PyTree) -> Lanes:
         index = batch.padded(batch.rows)
-        search = self._task_of[index] if len(self._tasks) > 1 else None
+        search = self._tasks.task_of[index] if self._tasks.several else None
         return Lanes(search, jax.tree.map(lambda leaf: leaf[index], rows))
-
-    def _join(self, parts: list[T]) -> T:
-        rows = np.concatenate([batch.rows for batch in self._batches])
-        order = slice(None) if np.all(rows[1:] > rows[:-1]) else np.argsort(rows)
-
-        def join(*leaves: np.ndarray) -> np.ndarray:
-            pairs = zip(map(np.asarray, leaves), self._batches, strict=True)
-            real = [a[: len(b.rows)] if b.width > 1 else a[None] for a, b in pairs]
-            return np.concatenate(real)[order]
-
-        return jax.tree.map(join, *parts)
 
     def _stepper(self, batch: Batch, device: Device) -> Stepper:
         key, objective = (device or self.places[0], batch.width), self.search.objective

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from jaxgde.core import loop
 from jaxgde.core.outcome import Outcome
@@ -35,8 +33,7 @@ def run_inline(search: Search, numbers: Numbers, then: Then, extra: PyTree) -> O
     shapes = tuple(map(np.shape, jax.tree.leaves((search, numbers, extra))))
     key = jax.tree.structure((search, extra)), shapes, code_hash(algorithm)
     with meshes_explained():
-        result = _jitted(then, least, key)(search, numbers, extra)
-    return jax.tree.map(_without_gradient, result) if is_traced(search) else result
+        return _jitted(then, least, key)(search, numbers, extra)
 
 
 @functools.lru_cache(32)
@@ -59,23 +56,3 @@ def _run(then: Then, saving: float, search: Search, numbers: Array, extra: PyTre
     # The caller's program may be compiled for any platform, so it holds a loop for each kind.
     on_cpu = without_batched_lapack(functools.partial(on, bool(accelerator_path.value)))
     return lax.platform_dependent(cpu=on_cpu, default=functools.partial(on, True))
-
-
-def _refuse(*_: object) -> None:
-    raise TypeError(
-        "grad cannot go through jaxgde.solve, whose steps are not differentiable. For the gradient "
-        "of the minimum, evaluate your function again at jax.lax.stop_gradient(result.x)."
-    )
-
-
-def _without_gradient(leaf: Array) -> Array:
-    return _result_p.bind(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-
-# The identity, until a gradient reaches it.
-_result_p = Primitive("jaxgde_result")
-_result_p.def_impl(lambda value: value)
-_result_p.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_result_p, lambda _, value: [value])
-batching.primitive_batchers[_result_p] = lambda values, axes: (_result_p.bind(*values), axes[0])
-ad.deflinear2(_result_p, _refuse)

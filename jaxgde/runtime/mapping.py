@@ -1,5 +1,6 @@
 """One compiled function applied to every run, on all cores and devices."""
 
+import functools
 import threading
 import time
 from collections.abc import Callable
@@ -10,7 +11,9 @@ import numpy as np
 
 from jaxgde.core.types import PyTree
 from jaxgde.runtime import devices
+from jaxgde.runtime.batches import Batches
 from jaxgde.runtime.programs import program
+from jaxgde.runtime.steppers.batch import Batch
 
 
 def map_runs(
@@ -20,22 +23,17 @@ def map_runs(
 
     A batch has so many `lanes`, or fewer if memory runs out. `traits` are those of `program`.
     """
-    runs = len(jax.tree.leaves(per_run)[0])
+    placed = functools.cache(functools.partial(jax.device_put, shared))
 
-    def task(first: int, device: devices.Device, _: threading.Event) -> tuple[PyTree, np.ndarray]:
-        rows = first if lanes == 1 else np.arange(first, first + lanes).clip(max=runs - 1)
-        given = jax.device_put((shared, jax.tree.map(lambda leaf: leaf[rows], per_run)), device)
-        compiled = program(function, lanes > 1, *given, device=device, **traits)
+    def work(batch: Batch, device: devices.Device, _: threading.Event) -> None:
+        rows = batch.padded(batch.rows)
+        given = placed(device), jax.device_put(jax.tree.map(lambda a: a[rows], per_run), device)
+        compiled = program(function, batch.width > 1, *given, device=device, **traits)
         compiled.wait()
         started = time.perf_counter()
-        found = jax.tree.map(lambda a: np.array(a)[None if lanes == 1 else ...], compiled(*given))
-        return found, np.full(lanes, (time.perf_counter() - started) / lanes)
+        found = jax.tree.map(np.array, compiled(*given))
+        batch.outcome = found, np.full(rows.shape, (time.perf_counter() - started) / batch.width)
 
-    while True:
-        try:
-            parts = devices.spread(task, range(0, runs, lanes), devices.slots())
-            return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:runs], *parts)
-        except devices.XLA_ERRORS as error:
-            if lanes == 1 or not devices.is_out_of_memory(error):
-                raise
-            lanes = -(-lanes // 2)
+    batches = Batches(len(jax.tree.leaves(per_run)[0]), lanes, devices.slots())
+    batches.spread(work)
+    return batches.join(lambda batch: batch.outcome)

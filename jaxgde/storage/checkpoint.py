@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxgde._compat import stored_work
+from jaxgde.core.each import Each
 from jaxgde.core.search import Run, Search
 from jaxgde.core.state import Budget
 from jaxgde.objectives.session import Journal
@@ -18,23 +19,34 @@ from jaxgde.output import files
 from jaxgde.protocol.algorithm import Algorithm
 from jaxgde.runtime.driver import Driver
 from jaxgde.storage import larger_budget
+from jaxgde.storage.checksums import checksum
 from jaxgde.storage.identity import differences, former_settings, settings
 from jaxgde.storage.saver import Saver, journal_of
 
 FORMAT_VERSION = 3
-_REMEDY = "Use another checkpoint path, or delete this one to start again."
+REMEDY = "Use another checkpoint path, or delete this one to start again."
 
 
 class Checkpoint:
     """One `.npz` file with the settings of a search and every array of its runs."""
 
     def __init__(
-        self, path: str | os.PathLike[str], search: Search, ready: Search, runs: int
+        self,
+        path: str | os.PathLike[str],
+        search: Search,
+        ready: Search,
+        runs: int,
+        marks: list[Each],
     ) -> None:
-        self.path = _file(path)
+        """With several problems, the search is one of them, and `marks` holds the rows of all."""
+        self.path = file_of(path)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._given, self._search = search, ready
         self.settings = {**settings(search, ready), "runs": runs}
+        if marks:
+            self.settings["content"]["Each"] = {
+                "always": {"values": jax.tree.map(checksum, jax.tree.leaves(marks))}
+            }
 
     @contextlib.contextmanager
     def keeping(self, driver: Driver) -> Iterator[Callable[[Run], None]]:
@@ -54,9 +66,9 @@ class Checkpoint:
 
     def _restored(self, fresh: Run, journal: Journal | None) -> Run:
         """Return the stored runs, in the structure of `fresh`."""
-        with _with_remedy():
+        with with_remedy():
             arrays = files.load_arrays(self.path, "checkpoint", FORMAT_VERSION)
-        with _with_remedy(), files.reading(self.path):
+        with with_remedy(), files.reading(self.path):
             stored = json.loads(arrays["settings"].item())
             arrays = stored_work.migrated_checkpoint(arrays, stored, self.settings, by_path(fresh))
         former = {} if "content" in stored else former_settings(self._given, self._search)
@@ -68,10 +80,10 @@ class Checkpoint:
             if obstacle := larger_budget.obstacle(self._search, Budget(**before)):
                 changes, grows = [*changes, obstacle], False
         if changes and not grows:
-            raise ValueError(f"{self.path} holds another search: {'; '.join(changes)}. {_REMEDY}")
+            raise ValueError(f"{self.path} holds another search: {'; '.join(changes)}. {REMEDY}")
         if journal is not None:
             journal.load(arrays)
-        with _with_remedy(), files.reading(self.path):
+        with with_remedy(), files.reading(self.path):
             runs = jax.tree.map_with_path(
                 lambda at, leaf: np.asarray(arrays[jax.tree_util.keystr(at)], leaf.dtype), fresh
             )
@@ -79,11 +91,12 @@ class Checkpoint:
 
 
 @contextlib.contextmanager
-def _with_remedy() -> Iterator[None]:
+def with_remedy() -> Iterator[None]:
+    """Say what to do about a damaged checkpoint."""
     try:
         yield
     except files.DamagedFileError as error:
-        raise files.DamagedFileError(f"{error} {_REMEDY}") from None
+        raise files.DamagedFileError(f"{error} {REMEDY}") from None
 
 
 def stored_dtype(path: str | os.PathLike[str]) -> str | None:
@@ -98,7 +111,7 @@ def continued(path: str | os.PathLike[str] | None, algorithm: Algorithm) -> Algo
 
 def _stored_settings(path: str | os.PathLike[str]) -> dict[str, Any] | None:
     with contextlib.suppress(OSError, ValueError, KeyError):
-        arrays = files.load_arrays(_file(path), "checkpoint", FORMAT_VERSION)
+        arrays = files.load_arrays(file_of(path), "checkpoint", FORMAT_VERSION)
         return json.loads(arrays["settings"].item())
     return None
 
@@ -108,5 +121,6 @@ def by_path(runs: Run) -> dict[str, Any]:
     return {jax.tree_util.keystr(at): leaf for at, leaf in jax.tree.leaves_with_path(runs)}
 
 
-def _file(path: str | os.PathLike[str]) -> Path:
+def file_of(path: str | os.PathLike[str]) -> Path:
+    """Return the file of a checkpoint, which may be given by its folder."""
     return Path(path, "checkpoint.npz") if Path(path).is_dir() else Path(path)

@@ -1,4 +1,7 @@
-"""Matrix products: at full precision, which a GPU or TPU would lower by default, and in one kernel."""
+"""Matrix products and small linear systems, without LAPACK and in one kernel.
+
+Products are at full precision, which a GPU or TPU would lower by default.
+"""
 
 import functools
 import itertools
@@ -9,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgde_kernels.fusion import fence, on_accelerator
+from jaxgde_kernels.fusion import fence, for_one_kernel, on_accelerator
 
 #: The summed axes and the batch axes of two factors, as `lax.dot_general` takes them.
 Axes = Sequence[Sequence[Sequence[int]]]
@@ -29,6 +32,42 @@ def matmuls(matrices: Array, vectors: Array) -> Array | list[Array]:
     if on_accelerator():
         return jnp.einsum("kij,kj->ki", matrices, vectors, precision="highest")
     return list(map(matmul, matrices, vectors))
+
+
+def gram(rows: Sequence[Array]) -> Array:
+    """Return the products of every two among some vectors."""
+    length = len(rows[0])
+    share = _share(length, LONG) if for_one_kernel.value else length  # see `in_blocks`
+    padded = fence([jnp.pad(row, (0, -length % share)) for row in rows])
+    # Fused with the rows or with a change of shape, XLA would join them one number at a time.
+    matrix = fence(jnp.concatenate(padded)).reshape(len(rows), -1, share)
+    if share == length:
+        return matmul(matrix[:, 0], matrix[:, 0].T)
+
+    def add(total: Array, part: Array) -> tuple[Array, None]:
+        return total + matmul(part, part.T), None
+
+    return lax.scan(add, jnp.zeros((len(rows),) * 2, matrix.dtype), matrix.swapaxes(0, 1))[0]
+
+
+def solved(matrix: Array, right: Array) -> Array:
+    """Solve a positive definite system for each column of `right`, by Gauss-Jordan elimination.
+
+    The result is NaN if, up to rounding, the matrix is not positive definite.
+    """
+    size, scale = len(matrix), lax.rsqrt(jnp.diagonal(matrix))[:, None]
+    least = 4 * float(jnp.finfo(matrix.dtype).eps)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(table, k, axis) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, k, 1)
+        row = row / jnp.where(pivot > least, pivot, jnp.nan)
+        return jnp.where(np.arange(size, dtype=np.int32)[:, None] == k, row, table - column * row)
+
+    table = jnp.hstack([matrix * scale * scale.T, right * scale])
+    unroll = on_accelerator() and size <= _SHORT
+    table = lax.fori_loop(np.int32(0), np.int32(size), eliminate, table, unroll=unroll)
+    return table[:, size:] * scale
 
 
 def sides(left: Sequence[int], right: Sequence[int], axes: Axes) -> tuple[int, int, int, int]:

@@ -201,17 +201,6 @@ def test_tracing_errors_name_the_cause_and_the_remedy():
         jax.jit(lambda centre: minimum(lambda x: bowl(x, centre)))(1.0)
 
 
-def test_solve_takes_a_closed_over_tracer_and_says_how_to_differentiate():
-    def best(centre):
-        return jaxgde.solve(lambda x: bowl(x, centre), BOX, DE, generations=120)
-
-    with pytest.raises(TypeError, match=r"stop_gradient\(result\.x\)"):
-        jax.grad(lambda centre: best(centre).fun)(7.0)
-    # The minimum is 3 (centre - 5)², at the upper bound.
-    slope = jax.grad(lambda centre: bowl(lax.stop_gradient(best(centre).x), centre))(7.0)
-    assert slope == pytest.approx(12, rel=0.02)
-
-
 def test_repeated_starting_rows_are_spread():
     result = jaxgde.minimize(lambda x: jnp.sum(x**2), BOX, DE, x0=np.ones((24, 3)), generations=120)
     assert result.history[0] <= 3 and result.fun < 1e-6

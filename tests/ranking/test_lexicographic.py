@@ -8,6 +8,7 @@ import jaxgde
 from jaxgde.core.objective import Measurement
 from jaxgde.optimize.arguments import BudgetArgs, MethodArgs, ProblemArgs
 from jaxgde.optimize.minimize import run_search
+from jaxgde.optimize.problems import Problems
 from jaxgde.optimize.setup import make_search
 from jaxgde.ranking.plain import Scalar
 from jaxgde.runtime import accelerator_path
@@ -34,7 +35,8 @@ def missed_and_distance(x, xp=jnp):
 
 def run(fun, algorithm):
     given = ProblemArgs(fun, [(-5, 5)] * 3), BudgetArgs(generations=300), MethodArgs(algorithm)
-    return run_search(make_search(*given, np.dtype(float), ranking=Lexicographic()), runs=3)
+    search = make_search(*given, np.dtype(float), ranking=Lexicographic())
+    return run_search(Problems(search), runs=3)
 
 
 @pytest.mark.parametrize("where", ["inlined", "accelerator", "host"])

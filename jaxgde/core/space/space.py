@@ -63,8 +63,8 @@ class Space(Node):
 
     @property
     def revision(self) -> int:
-        """As an algorithm's: searches from a model or in a huge box went otherwise before 0.3."""
-        return int(self.start is not None)
+        """As an algorithm's. Searches from a start changed in 0.3, and from a large one in 0.5."""
+        return 0 if self.start is None else 1 + int(starts.may_be_offsets(self.start).any())
 
     @property
     def floor(self) -> Array:
@@ -81,6 +81,13 @@ class Space(Node):
         """Marks the variables that a gradient can move: those that are neither fixed nor whole."""
         free = self.floor < self.ceiling
         return (free if self.integer is None else free & ~self.integer)[: self.dim]
+
+    @property
+    def is_valid(self) -> Numbers:
+        """Whether its bounds hold any point. Those that were traced could not be checked before."""
+        side = self.ceiling - self.floor
+        holds = side >= 0 if self.integer is None else jnp.where(self.integer, side > 0, side >= 0)
+        return jnp.all(holds & (side < np.inf))
 
     def around(self, centre: N, scale: N) -> "Space":
         """Return it with populations drawn around a point. Choices keep their whole range."""
@@ -119,11 +126,15 @@ class Space(Node):
         return xp.maximum(self.units(x), self.scale[: self.dim])
 
     def on_bound(self, x: N) -> N:
-        """Mark the variables of some points that are free to move, but lie on one of their bounds."""
+        """Mark the variables of some points that are free to move, but lie on one of their bounds.
+
+        The bounds of several problems may be stacked, along the first axes of `x`.
+        """
         xp = self._array_module(x)
 
         def each(row: Numbers) -> Numbers:
-            return xp.broadcast_to(row[: self.dim], x.shape)
+            shape = *row.shape[:-1], *[1] * (x.ndim - row.ndim), self.dim
+            return xp.broadcast_to(row[..., : self.dim].reshape(shape), x.shape)
 
         floor, ceiling = each(self.floor), each(self.ceiling)
         near = _ON_BOUND * each(self.upper - self.lower)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxgde.core import checks
+from jaxgde.core.each import Each, marks_in
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Numbers, PyTree
 
@@ -144,8 +145,8 @@ class Real:
         0.0010
     """
 
-    low: ArrayLike | None
-    high: ArrayLike | None
+    low: ArrayLike | Each | None
+    high: ArrayLike | Each | None
     log: bool = False
 
     def __post_init__(self) -> None:
@@ -179,14 +180,14 @@ class Integer:
         37
     """
 
-    low: ArrayLike | None
-    high: ArrayLike | None
+    low: ArrayLike | Each | None
+    high: ArrayLike | Each | None
     log: bool = False
 
     def __post_init__(self) -> None:
         _check_limits(self)
         limits: PyTree = self.low, self.high
-        if not is_traced(limits) and any(np.any(np.round(each) != each) for each in limits):
+        if _are_known(self) and any(np.any(np.round(each) != each) for each in limits):
             raise ValueError(f"{self!r}: give whole numbers as limits, or use Real.")
 
     def range(self) -> Range:
@@ -257,12 +258,17 @@ def _contents(value: object) -> Iterator[object]:
         yield value
 
 
+def _are_known(variable: Real | Integer) -> bool:
+    limits = variable.low, variable.high
+    return not (is_traced(limits) or marks_in(limits))
+
+
 def _check_limits(variable: Real | Integer) -> None:
     for name, limit in (("low", -np.inf), ("high", np.inf)):
         if getattr(variable, name) is None:
             object.__setattr__(variable, name, limit)
     checks.real(type(variable).__name__, (variable.low, variable.high))
-    if is_traced((variable.low, variable.high)):
+    if not _are_known(variable):
         return
     try:
         low, high = np.broadcast_arrays(

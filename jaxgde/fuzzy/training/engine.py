@@ -19,7 +19,7 @@ from jaxgde.runtime import devices
 from jaxgde.runtime.driver import FOREVER, Driver
 from jaxgde.runtime.mapping import map_runs
 from jaxgde.runtime.rounds import drive
-from jaxgde.runtime.steppers.stepper import Task
+from jaxgde.runtime.steppers.tasks import Task
 from jaxgde.runtime.tracing.fingerprint import fingerprint
 
 PATH_POINTS = 24

@@ -35,7 +35,7 @@ from jaxgde.optimize.scipy.terms import (
 from jaxgde.optimize.setup import make_search, traced
 from jaxgde.runtime import devices
 from jaxgde.runtime.driver import Driver
-from jaxgde.runtime.steppers.stepper import Task
+from jaxgde.runtime.steppers.tasks import Task
 
 RandomSource: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 

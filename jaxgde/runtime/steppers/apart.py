@@ -172,9 +172,9 @@ class ApartStepper(Stepper):
 
     @functools.cached_property
     def _objectives(self) -> np.ndarray:
-        return (
-            tiles_of([task.search for task in self.tasks]) if self.tasks[1:] else np.zeros(1, int)
-        )
+        if not self.tasks.several:
+            return np.zeros(1, int)
+        return tiles_of([self.tasks[k].search for k in range(len(self.tasks))])
 
     def _tiles(self, searches: np.ndarray) -> np.ndarray:
         """Return each lane's tile. The cells of a grid have one objective, and share its tile."""

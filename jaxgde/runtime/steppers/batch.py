@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgde.core.objective import Measurement
-from jaxgde.core.outcome import Outcome
+from jaxgde.core.types import PyTree
 from jaxgde.runtime.devices import Device
 from jaxgde.runtime.steppers.entry_points import Lanes, Progress
 
@@ -38,7 +38,7 @@ class Batch:
     lanes: Lanes = None  # type: ignore[assignment]
     progress: Progress = None  # type: ignore[assignment]
     device: Device = None
-    outcome: Outcome | None = None
+    outcome: PyTree = None
     seconds: float = 0.0
     cut: Cut | None = None
 

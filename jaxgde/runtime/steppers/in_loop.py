@@ -51,7 +51,7 @@ class InLoopStepper(Stepper):
         # A chunk uses up its runs, so Ctrl-C must wait until their successors are stored.
         with devices.interrupt_deferred():
             started = time.perf_counter()
-            if chunk.verified or not any(task.verifier for task in self.tasks):
+            if chunk.verified or not self.tasks.verified:
                 outcome = chunk(self._stepping.data, batch.lanes, *limits)
             else:
                 outcome, started = self._verified(number, batch.lanes, limits)

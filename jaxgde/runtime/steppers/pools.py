@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgde.core import cut_short
+from jaxgde.core.each import joined, row_of
 from jaxgde.core.objective import Measurement, Objective, Request
 from jaxgde.core.search import Search
 from jaxgde.core.types import Numbers, PyTree
@@ -19,8 +20,8 @@ from jaxgde.runtime.devices import Device
 from jaxgde.runtime.programs import Program, checked, program
 from jaxgde.runtime.steppers.exchange import Standing
 from jaxgde.runtime.steppers.packing import one_of, rows_of
-from jaxgde.runtime.steppers.stepper import VERIFIED_POINTS, Task
-from jaxgde.runtime.steppers.sweep import joined, row_of
+from jaxgde.runtime.steppers.stepper import VERIFIED_POINTS
+from jaxgde.runtime.steppers.tasks import Task
 from jaxgde.runtime.xla_options import Effort
 from jaxgde_kernels.tiles import in_tiles
 
@@ -95,11 +96,9 @@ class CompiledPool:
         alike: dict[Hashable, list[Search]] = {}
         for task in tasks:
             alike.setdefault(structure(task.search.objective), []).append(task.search)
-        groups = [joined([each.objective for each in own]) for own in alike.values()]
-        self._objectives = [objective for objective, _ in groups]
+        self._objectives = [joined([each.objective for each in own]) for own in alike.values()]
         self._groups = tuple(
-            (len(own), varying, max(1, costs.tile_rows(own[0], skips) // len(own)))
-            for own, (_, varying) in zip(alike.values(), groups, strict=True)
+            (len(own), max(1, costs.tile_rows(own[0], skips) // len(own))) for own in alike.values()
         )
         request, answer = rows_of(example, len(tasks) * rows), None
         if sizes[0] < rows:  # a window's values are then put among earlier ones
@@ -169,21 +168,19 @@ def _measured(
     earlier: Measurement | None,
     start: Array,
     count: Array,
-    groups: tuple[tuple[int, tuple[bool, ...], int], ...],
+    groups: tuple[tuple[int, int], ...],
     size: int,
     skips: bool,
 ) -> Measurement:
-    """Each group has some tiles with one code, marks the data that differ, and limits the rows at once."""
+    """Each group has some tiles with one code, and limits the rows at once."""
     edges = list(itertools.accumulate((group[0] for group in groups), initial=0))
 
     def tiled(rows: Array) -> Array:
         return rows.reshape(edges[-1], -1, *rows.shape[1:])
 
-    def of_group(
-        objective: Objective, own: Request, varying: tuple[bool, ...], most: int
-    ) -> PyTree:
+    def of_group(objective: Objective, own: Request, most: int) -> PyTree:
         def tile(number: Array, own: Request) -> Measurement:
-            measure = row_of(objective, varying, number).measure
+            measure = row_of(objective, number).measure
             return in_tiles(measure, own, count if skips else size, most)
 
         if len(own.points) > 1:
@@ -192,7 +189,7 @@ def _measured(
 
     window = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(tiled(a), start, size, 1), request)
     parts = [
-        of_group(objective, jax.tree.map(itemgetter(slice(*span)), window), *group[1:])
+        of_group(objective, jax.tree.map(itemgetter(slice(*span)), window), group[1])
         for objective, group, span in zip(
             objectives, groups, itertools.pairwise(edges), strict=True
         )

@@ -4,14 +4,13 @@ import abc
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxgde.core.objective import Measurement
 from jaxgde.core.outcome import Outcome
 from jaxgde.core.schedule import Stage, serves, stages_of
 from jaxgde.core.search import Search
@@ -23,6 +22,7 @@ from jaxgde.runtime.steppers import entry_points
 from jaxgde.runtime.steppers.batch import Batch
 from jaxgde.runtime.steppers.entry_points import Lanes, Progress
 from jaxgde.runtime.steppers.sweep import Sweep
+from jaxgde.runtime.steppers.tasks import Tasks
 from jaxgde.runtime.xla_options import Effort
 from jaxgde_kernels.fusion import on_accelerator
 
@@ -36,27 +36,6 @@ _LONGEST_SCAN_SECONDS = 5.0
 _THOROUGH_ROWS = 256
 
 
-class Verifier(Protocol):
-    """Some of XLA's options have given wrong numbers, so no new program is trusted without this."""
-
-    def prepare(self) -> None:
-        """Compile what `confirms` needs."""
-
-    def confirms(self, rows: np.ndarray, scores: np.ndarray) -> bool:
-        """Tell whether some members' scores are right."""
-
-    def agrees(self, points: np.ndarray, measured: Measurement) -> bool:
-        """Tell whether some points were measured rightly."""
-
-
-class Task(NamedTuple):
-    """A search, and the numbers of the runs to make."""
-
-    search: Search
-    runs: Sequence[int]
-    verifier: Verifier | None = None
-
-
 class Stepper(abc.ABC):
     """Compiles and calls the programs for batches of one size.
 
@@ -65,23 +44,21 @@ class Stepper(abc.ABC):
     """
 
     def __init__(
-        self, tasks: Sequence[Task], lanes: int, device: Device, alone: bool, runs: int, scan: int
+        self, tasks: Tasks, lanes: int, device: Device, alone: bool, runs: int, scan: int
     ) -> None:
         """Start compiling. `runs` is how many are planned, and `alone` that one batch holds them."""
         self.tasks, self.search = tasks, tasks[0].search
         self.lanes, self.device, self.alone, self.scan = lanes, device, alone, scan
-        searches, algorithm = [task.search for task in tasks], self.search.algorithm
-        self._stepping = _Placed(Sweep.of([self._for_steps(each) for each in searches]), device)
-        self._outline = _Placed(
-            Sweep.of([each.replace(objective=None) for each in searches]), device
-        )
+        self._stepping = _Placed(Sweep.of(tasks, self._for_steps), device)
+        self._outline = _Placed(Sweep.of(tasks, lambda each: each.replace(objective=None)), device)
+        algorithm = self.search.algorithm
         self._saving = saving = costs.least_saving(self.search, runs)
         self._together, self._lock = on_accelerator(), threading.Lock()
         self.stages = self._staged(stages_of(algorithm.loop_schedule(), algorithm, saving))
         self._places = [(stage.phase, stage.rows) for stage in self.stages]
         self._largest = int(np.argmax([stage.rows for stage in self.stages]))
         shape = (lanes,) if lanes > 1 else ()
-        self._rows: PyTree = jax.ShapeDtypeStruct(shape, np.int32) if len(tasks) > 1 else None
+        self._rows: PyTree = jax.ShapeDtypeStruct(shape, np.int32) if tasks.several else None
         numbers = jax.ShapeDtypeStruct(shape, np.uint32)
         self._begin = self._program(entry_points.begin, self._outline, numbers)
         self._run = self._begin.shapes.content

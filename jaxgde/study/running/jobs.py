@@ -24,8 +24,8 @@ from jaxgde.runtime import devices
 from jaxgde.runtime.driver import Driver, lanes_for
 from jaxgde.runtime.rounds import drive
 from jaxgde.runtime.steppers.pools import structure
-from jaxgde.runtime.steppers.stepper import Task
 from jaxgde.runtime.steppers.sweep import family
+from jaxgde.runtime.steppers.tasks import Task
 from jaxgde.runtime.tracing.fingerprint import own_code
 from jaxgde.storage.checkpoint import by_path
 from jaxgde.storage.identity import cell_settings, former_settings

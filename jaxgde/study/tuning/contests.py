@@ -13,7 +13,7 @@ from jaxgde.core.search import Search
 from jaxgde.core.tree import cast
 from jaxgde.runtime import devices
 from jaxgde.runtime.driver import Driver, lanes_for
-from jaxgde.runtime.steppers.stepper import Task
+from jaxgde.runtime.steppers.tasks import Task
 from jaxgde.study.analysis.fronts import Yardstick
 from jaxgde.study.running.jobs import LEVELS, SearchJob
 from jaxgde.study.tuning.racing import Schedule
