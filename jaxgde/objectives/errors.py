@@ -39,7 +39,7 @@ class ShapeError(ValueError, RuntimeError):
 
 
 @contextlib.contextmanager
-def explained(fun: object) -> Iterator[None]:
+def explained(fun: object, remedy: str | None = None) -> Iterator[None]:
     """Turn JAX's complaints about a function into advice. Its own exceptions pass as they are."""
     try:
         yield
@@ -48,9 +48,10 @@ def explained(fun: object) -> Iterator[None]:
         if cause is None:
             raise
         name = "fun" if name == "<lambda>" else name
+        other = f", or pass jaxgde.HostObjective({name}) to call it with NumPy arrays."
         raise UntraceableError(
-            f"JAX cannot trace {name} ({type(error).__name__}): it {cause}, or pass "
-            f"jaxgde.HostObjective({name}) to call it with NumPy arrays."
+            f"JAX cannot trace {name} ({type(error).__name__}): it {cause}"
+            + (other if remedy is None else f". {remedy}")
         ) from error
 
 

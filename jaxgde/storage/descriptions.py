@@ -50,20 +50,25 @@ def of_function(given: Function, ready: TracedFunction, values: Numbers | None) 
     probes = {"values": _probes(np.asarray(values))}
     if is_built_in(given.callable):  # its code may be tuned, so long as its values stay
         return {"always": probes | {"data": of_code(given.args)["always"]}}
-    found = fingerprint(given.callable, given.args)
-    exact, code = _of_trace(ready.traced), _of_fingerprint(found)
-    if ready.traced.structure.survey.primitives & _CALLBACKS:
+    described = of_traced(ready.traced, given.callable, given.args)
+    described["otherwise"] |= probes
+    if ready.derivative is not None:
+        described["exact"]["derivative"] = _of_trace(ready.derivative)
+        described["under"] += ", derivatives"
+    return described
+
+
+def of_traced(traced: Traced, *things: object) -> Description:
+    """Describe a trace, and for other versions the things that it was made from."""
+    found = fingerprint(*things)
+    exact, code = _of_trace(traced), _of_fingerprint(found)
+    if traced.structure.survey.primitives & _CALLBACKS:
         found.relied_on()
         exact |= {"callbacks": code["always"] | code["otherwise"]}
     traits = _TRACES_SINCE, jax.__version__, on_accelerator(), jax.enable_x64.value
     under = "jaxgde {}, JAX {}, accelerator {}, 64 bits {}".format(*traits)
-    if ready.derivative is not None:
-        exact, under = exact | {"derivative": _of_trace(ready.derivative)}, f"{under}, derivatives"
-    return {
-        "exact": exact,
-        "under": under,
-        "otherwise": probes | code["otherwise"] | {"data": code["always"]},
-    }
+    otherwise = code["otherwise"] | {"data": code["always"]}
+    return {"exact": exact, "under": under, "otherwise": otherwise}
 
 
 def changes(stored: Description, current: Description) -> list[str]:

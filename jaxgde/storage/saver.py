@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Callable
-from typing import Self
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from jaxgde.core.search import Run, Search
+from jaxgde.core.search import Search
+from jaxgde.core.types import PyTree
 from jaxgde.objectives.session import Journal
 from jaxgde.runtime.driver import Driver
+
+T = TypeVar("T")
 
 # Saving may take up to this share of the time.
 _SAVING_SHARE = 0.05
@@ -16,17 +19,17 @@ _SAVING_SHARE = 0.05
 _LEAST_SECONDS = 0.1
 
 
-class Saver:
+class Saver(Generic[T]):
     """Writes the runs as they last stood between two steps, and the evaluations made since."""
 
     def __init__(
         self,
-        write: Callable[[Run, dict[str, np.ndarray]], None],
-        journal: Journal | None,
-        driver: Driver,
+        write: Callable[[T, dict[str, np.ndarray]], None],
+        journal: Journal | None = None,
+        driver: Driver | None = None,
     ) -> None:
         self._write, self._journal = write, journal
-        self._runs = None if journal is None else driver.snapshot()
+        self._runs: PyTree = None if journal is None or driver is None else driver.snapshot()
         self._unsaved, self._work, self._pause, self._due = False, 0.0, 0.0, 0.0
         if journal is not None:
             journal.on_entry = self._noted
@@ -38,7 +41,7 @@ class Saver:
         if self._unsaved:
             self._save()
 
-    def offer(self, runs: Run) -> None:
+    def offer(self, runs: T) -> None:
         """Take the runs after a step of them all."""
         self._runs, self._unsaved = runs, True
         if self._journal is not None:
@@ -46,7 +49,7 @@ class Saver:
         if time.perf_counter() >= self._due:
             self._save()
 
-    def keep(self, runs: Run) -> None:
+    def keep(self, runs: T) -> None:
         """Like `offer`, for a caller that comes seldom: save them whatever it costs."""
         self._due = 0.0
         self.offer(runs)
