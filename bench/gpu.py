@@ -35,6 +35,7 @@ KINDS = (
     ["gde", "lshade", "auto"],
     ["cma-es", "constraints", "integers", "noise", "front"],
     ["host objective", "host constraint", "polish", "solve", "suite"],
+    ["each", "curve fit"],
 )
 
 

@@ -46,6 +46,12 @@ def searches(_: bool, kinds: list[str]) -> dict[str, Any]:
         results = jaxgde.Study(["lshade"], names, 4, max_evals=2000).run()
         return [results.arrays("lshade", name)["history"][:, :4] for name in names]
 
+    def fits() -> np.ndarray:
+        t, rates = np.linspace(0, 4, 16), np.linspace(0.5, 2, 50)[:, None]
+        y = np.exp(-rates * t) + 0.01 * np.sin(37 * t)
+        fit = jaxgde.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, y, bounds=(0, 5))
+        return np.hstack([fit.popt, fit.stderr])
+
     on_host = jaxgde.HostObjective(lambda x: float(np.sum(x)) - 1)
     ways: dict[str, Callable[[], Any]] = {
         "constraints": lambda: begins(constraints=lambda x: x[0] - 4),
@@ -57,6 +63,8 @@ def searches(_: bool, kinds: list[str]) -> dict[str, Any]:
         "polish": lambda: 1 + jaxgde.minimize(bowl, BOX, generations=3, polish=True).fun,
         "solve": lambda: jaxgde.solve(bowl, BOX, "de", runs=4, generations=40).history[:, :4],
         "suite": suite,
+        "each": lambda: begins(lambda x, c: bowl(x - c), args=jaxgde.Each([0.0, 1, 2]))[..., :4],
+        "curve fit": fits,
     }
     found: dict[str, Any] = {}
     for kind in kinds:
