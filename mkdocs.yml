@@ -68,6 +68,7 @@ nav:
   - How-to:
       - how-to/optimising.md
       - how-to/results.md
+      - how-to/curves.md
       - how-to/starting.md
       - how-to/host.md
       - how-to/fronts.md
@@ -91,9 +92,11 @@ nav:
           - notebooks/2-study.md
           - notebooks/3-evolution-and-gradients.md
           - notebooks/4-rules-and-forecast.md
+          - notebooks/5-fit-every-pixel.md
   - Explanation:
       - explanation/choosing.md
       - explanation/performance.md
+      - explanation/fitting.md
       - explanation/reproducibility.md
       - explanation/papers.md
       - explanation/architecture.md
@@ -101,6 +104,7 @@ nav:
       - API:
           - Overview: reference/api.md
           - reference/api/searching.md
+          - reference/api/fitting.md
           - reference/api/variables.md
           - reference/api/results.md
           - reference/api/studies.md

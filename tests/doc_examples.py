@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import jaxgde
 
 
-def readme(page):
+def readme(page, fitted):
+    assert fitted.fit.success.all() and abs(np.median(fitted.fit.params["width"]) - 0.03) < 1e-3
     x = page.result.x
     assert x.shape == (50, 10) and np.median(page.result.fun) < 25  # random points give about 70
     assert_allclose(page.result.fun, np.sum(x**2 - 10 * np.cos(2 * np.pi * x) + 10, 1), atol=1e-4)
@@ -23,7 +24,8 @@ def first_search(first, _, compared, can, saved):
     assert (jaxgde.load("cans.npz").fun == saved.cans.fun).all()
 
 
-def optimising(first, long, variables, noise, gradients, traced, asked):
+def optimising(first, long, variables, noise, gradients, many, traced, implicit, asked):
+    assert_allclose(many.result.best().x, many.centres, atol=0.01)
     assert_allclose(first.result.x, np.ones((8, 3)), atol=1e-3)
     assert (long.result.nit, long.longer.nit) == (200, 400) and long.other.fun <= long.result.fun
     assert (variables.result.x["count"], variables.result.x["size"]) == (9, 0.5)
@@ -119,7 +121,13 @@ def studies(page, grid):
     assert page.results.ranking()["algorithm"].iloc[-1] == "de(F=0.9, CR=0.9)"
 
 
-def results(first, picked, compared, diversity, loaded):
+def curves(one, named, many, loaded):
+    assert_allclose(one.popt, [2, 1.5, 7], rtol=0.15)
+    assert_allclose(many.fits.params["frequency"], many.frequencies, atol=0.1)
+
+
+def results(first, picked, grouped, compared, diversity, loaded):
+    assert_allclose(np.sort(grouped.optima.x[:, 0]), [-1, 1], atol=1e-3)
     assert_allclose(loaded.again.x["rate"], 1e-3, rtol=0.05)
     assert compared.greedy.paths["diversity"][:, -1].max() < 0.01
 
