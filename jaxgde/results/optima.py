@@ -33,7 +33,7 @@ class Landscape(NamedTuple):
 
     def of_runs(self, picked: np.ndarray) -> "Landscape":
         """Keep some runs, by their places among all."""
-        points = self.points.reshape(self.problems.size, -1)
+        points = np.asarray(self.points).reshape(self.problems.size, -1)
         return self._replace(points=points[picked], problems=self.problems.ravel()[picked])
 
 
