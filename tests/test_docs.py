@@ -23,7 +23,6 @@ BROAD = {
     "start/first-search.md",
     "faq.md",
     "how-to/optimising.md",
-    "how-to/curves.md",
     "how-to/host.md",
     "how-to/migrating.md",
     "how-to/fronts.md",

@@ -32,7 +32,7 @@ T = TypeVar("T")
 Value = Callable[[list[Numbers], Array], Array]
 
 MOST_VARIABLES = 1000
-# A variable may press on a bound if it is within this share of its range from it.
+# A variable is near a bound, or near its minimum, within this share of its range.
 _NEAR = 0.01
 _ONLY_X_AND_FUN = (
     "only its x and fun have derivatives. Compute what you need from result.x, such as the aux"
@@ -67,7 +67,7 @@ def differentiable(result: Outcome, given: Search[Objective], ready: Search[Obje
         return sign * jax.core.eval_jaxpr(jaxpr, data[:count], *data[count:], x)[0].reshape(())
 
     def of_run(x: Array, fun: Numbers) -> tuple[Array, Numbers]:
-        near = _NEAR * frozen(space).units(x)
+        near = _NEAR * frozen(space).typical_units(x)
         limits = _Limits(space.floor[: space.dim], space.ceiling[: space.dim], near)
         x = _minimiser(value, x, data, limits)
         return x, sign * _minimum(value, sign * fun, x, data, limits)
@@ -109,7 +109,7 @@ def _rule(function: jax.custom_jvp) -> Callable[[Callable[..., Array]], None]:
                 return found, tangent(value, found, *primals[-3:], *tangents[-2:])
             except (NotImplementedError, TypeError, ValueError) as error:
                 reason = f"its derivative cannot be computed ({error!s:.200})"
-                return found, jnp.broadcast_to(_refusal(reason, tangents, found.dtype), found.shape)
+                return found, _undefined(reason, tangents, found)
 
         function.defjvp(rule, symbolic_zeros=True)
 
@@ -137,9 +137,11 @@ def _(
         pull += matmul(jnp.where(held[None], hessian, 0), shift)
     unit = jnp.eye(len(x), dtype=x.dtype)
     inverse = solved(jnp.where(held[None] | held[:, None], unit, hessian), unit)
-    return jnp.where(
-        held, 0 if shift is None else shift, -matmul(inverse, jnp.where(held, 0, pull))
-    )
+    # At a kink, or far from convergence, the gradient is not zero, and the theorem does not hold.
+    rests = jnp.all(jnp.abs(matmul(inverse, jnp.where(held, 0, slopes))) <= limits.near)
+    move = -matmul(jnp.where(rests, inverse, 0), jnp.where(held, 0, pull))
+    move = jnp.where(held, 0 if shift is None else shift, move)
+    return jnp.where(rests, move, _undefined(None, tangents, x))
 
 
 @_rule(_minimum)
@@ -200,32 +202,35 @@ def _refuses(reason: str, leaf: Array, inputs: list[Array]) -> Array:
 @functools.partial(_refuses.defjvp, symbolic_zeros=True)
 def _(reason: str, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     leaf = _refuses(reason, *primals)
-    return leaf, jnp.broadcast_to(_refusal(reason, tangents, leaf.dtype), leaf.shape)
+    return leaf, _undefined(reason, tangents, leaf)
 
 
-def _refusal(reason: str, tangents: PyTree, dtype: np.dtype) -> Array:
-    """Return a tangent that is NaN, and an error if a gradient reaches it.
+def _undefined(reason: str | None, tangents: PyTree, like: Array) -> Array:
+    """Return a tangent that is NaN. If a gradient reaches it, that is an error; with no reason, NaN.
 
-    An error at once would also meet a caller who stops the gradient, or uses another field.
+    An error at once would also meet a caller who stops the gradient, or uses another field or run.
     """
-    sums = (jnp.sum(each).astype(dtype) for each in jax.tree.leaves(tangents) if _moves(each))
-    return _refusal_p.bind(sum(sums, jnp.zeros((), dtype)), reason=reason)
+    sums = (jnp.sum(each).astype(like.dtype) for each in jax.tree.leaves(tangents) if _moves(each))
+    total = jnp.broadcast_to(sum(sums, jnp.zeros((), like.dtype)), like.shape)
+    return _undefined_p.bind(total, reason=reason)
 
 
-def _refuse(*_: object, reason: str) -> None:
+def _forwards(tangent: Array, reason: str | None) -> Array:
+    return jnp.full_like(tangent, jnp.nan)
+
+
+def _backwards(cotangent: Array, _: object, reason: str | None) -> list[Array]:
+    if reason is None:
+        return [jnp.where(cotangent == 0, cotangent, jnp.nan)]
     raise TypeError(
         f"grad cannot go through this result of jaxgde.solve: {reason}. To treat the result as "
         "fixed, use jax.lax.stop_gradient(result.x)."
     )
 
 
-def _undefined(tangent: Array, reason: str) -> Array:
-    return jnp.full_like(tangent, jnp.nan)
-
-
-_refusal_p = Primitive("jaxgde_no_derivative")
-_refusal_p.def_impl(_undefined)
-_refusal_p.def_abstract_eval(lambda tangent, reason: tangent)
-mlir.register_lowering(_refusal_p, mlir.lower_fun(_undefined, multiple_results=False))
-batching.defvectorized(_refusal_p)
-ad.deflinear2(_refusal_p, _refuse)
+_undefined_p = Primitive("jaxgde_no_derivative")
+_undefined_p.def_impl(_forwards)
+_undefined_p.def_abstract_eval(lambda tangent, reason: tangent)
+mlir.register_lowering(_undefined_p, mlir.lower_fun(_forwards, multiple_results=False))
+batching.defvectorized(_undefined_p)
+ad.deflinear2(_undefined_p, _backwards)

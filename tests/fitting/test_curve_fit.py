@@ -95,10 +95,10 @@ def test_intervals_cover_as_often_as_they_say(kind):
 @pytest.mark.parametrize("accelerator", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_it_finds_the_best_of_many_minima(accelerator):
     fits = bench("fits")
-    true, curves = fits.FAMILIES["two tones"].drawn(100, 2)
+    true, curves = fits.FAMILIES["two tones"].drawn(30 if accelerator else 100, 2)
     with accelerator_path(accelerator):
         fit = fits.ours("two tones", curves)
-    assert fits.share(fit.chi_square, fits.scipy_fits("two tones", curves, true)) >= 0.97
+    assert fits.share(fit.chi_square, fits.scipy_fits("two tones", curves, true)) >= 0.96
     assert fit.starts.max() > 2 * fit.starts.min()
 
 

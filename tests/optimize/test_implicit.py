@@ -69,6 +69,7 @@ def test_the_minimiser_follows_the_centre_under_cma_es():
     np.testing.assert_allclose(jax.jacobian(best)(jnp.array([1.0, -2, 0.5])), np.eye(3), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_bounds_scales_signs_runs_problems_and_second_derivatives():
     def gain(p, centre):
         return -((jnp.log(p["rate"]) - centre) ** 2) - centre * (p["size"] - 9) ** 2
@@ -85,15 +86,26 @@ def test_bounds_scales_signs_runs_problems_and_second_derivatives():
         return jnp.stack([jnp.exp(2 * given[0]), given[1], -given[0] * (given[1] - 9) ** 2])
 
     def derivatives(f):
-        return jax.jacfwd(lambda given: (jax.jacrev(f)(given),) * 2, has_aux=True)(
-            jnp.array([0.5, 4])
-        )
+        both = jax.jacfwd(lambda given: (jax.jacrev(f)(given),) * 2, has_aux=True)
+        return jax.jit(both)(jnp.array([0.5, 4]))
 
     for found, expected in zip(derivatives(best), derivatives(exact), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-def test_a_custom_derivative_is_followed_and_a_valley_has_none():
+def test_a_run_that_is_stuck_on_a_plateau_does_not_spoil_the_gradient_of_the_best():
+    def best(centre):
+        def well(x):
+            return jnp.minimum((x[0] - centre) ** 2, 0.01)
+
+        result = solve(well, BOX[:1], jaxgde.DE(pop_size=4), runs=100, generations=15)
+        return result.best().x[0], result.fun.max()
+
+    slope, worst = jax.jit(jax.grad(best, has_aux=True))(1.0)
+    assert slope == pytest.approx(1) and worst == 0.01
+
+
+def test_a_custom_derivative_is_followed_and_a_valley_or_a_kink_has_none():
     @jax.custom_jvp
     def doubled(centre):
         return centre
@@ -103,8 +115,10 @@ def test_a_custom_derivative_is_followed_and_a_valley_has_none():
     def best(fun, centre):
         return solve(fun, BOX, DE, args=(centre,), generations=100).x[0]
 
-    assert jax.grad(best, 1)(lambda x, c: bowl(x, doubled(c)), 1.0) == pytest.approx(2)
-    assert np.isnan(jax.grad(best, 1)(lambda x, c: (x.sum() - c) ** 2, 1.0))
+    slope = jax.jit(jax.grad(best, 1), static_argnums=0)
+    assert slope(lambda x, c: bowl(x, doubled(c)), 1.0) == pytest.approx(2)
+    assert np.isnan(slope(lambda x, c: (x.sum() - c) ** 2, 1.0))
+    assert np.isnan(slope(lambda x, c: jnp.sum(jnp.abs(x - c) + x**2), 0.1))
 
 
 @pytest.mark.parametrize(

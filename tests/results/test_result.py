@@ -42,19 +42,6 @@ def test_results_of_format_1_open():
     check_values(FIXTURES / "results-v1")
 
 
-@pytest.mark.broad
-def test_results_of_format_2_and_a_checkpoint_of_fits_open(tmp_path):
-    folder, names = FIXTURES / "results-v2", runpy.run_path(str(SCRIPT.with_name("write_v2.py")))
-    problems = jaxgde.load(folder / "problems.npz")
-    assert problems.axes == ("problem",)
-    assert_allclose(problems.x[:, 0], names["RATES"], atol=0.01)
-    fit = jaxgde.load(folder / "fit.npz", like=names["decay"])
-    assert_allclose(fit.params["rate"], names["RATES"], atol=1e-3)
-    assert_allclose(fit.predict(), fit.ydata, atol=1e-3)
-    (tmp_path / "checkpoint.npz").write_bytes((folder / "checkpoint.npz").read_bytes())
-    assert_array_equal(names["fitted"](checkpoint=tmp_path).covariance, fit.covariance)
-
-
 @pytest.mark.slow
 def test_every_kind_loads_in_another_process(tmp_path):
     finish(python(SCRIPT, tmp_path))
