@@ -52,7 +52,7 @@ class DataSets:
         self.sigma, self.whitening = self._sigma(sigma)
         self.limits = [self._in_rows("p0 or bounds", each[1:4], ()) for each in parameters]
         # Whether weights are shared must not depend on the batch, which all have one program.
-        inputs = jax.tree.leaves(self._per_point(self.xdata))
+        inputs = self._per_point(self.xdata)
         self._has_gaps = any(a.dtype.kind == "f" and np.isnan(a).any() for a in (self.y, *inputs))
 
     def __len__(self) -> int:
@@ -63,7 +63,7 @@ class DataSets:
         y, xdata = self.y[rows].astype(self.dtype), rows_of(self.xdata, rows)
         sigma = map_marks(np.asarray, 1 if self.sigma is None else rows_of(self.sigma, rows))
         missing = np.isnan(y) | np.isnan(sigma) | (sigma == np.inf)
-        for inputs in jax.tree.leaves(self._per_point(xdata)):
+        for inputs in self._per_point(xdata):
             missing |= np.isnan(inputs)
         with np.errstate(divide="ignore"):
             weights = np.where(missing, 0, np.divide(1, sigma)).astype(self.dtype)
@@ -137,7 +137,7 @@ class DataSets:
         if given is None:
             return None, None
         size, whole = self.y.shape[1], self.shape + self.points
-        sigma = arrays.numbers("sigma", given.values if isinstance(given, Each) else given)
+        sigma = arrays.numbers("sigma", given)
         if isinstance(given, Each):
             sigma = sigma.reshape(
                 sigma.shape + (1,) * len(self.points) * (sigma.shape == self.shape)

@@ -15,6 +15,7 @@ from jaxgde.core.types import Numbers, PyTree
 from jaxgde.fitting.losses import Loss
 from jaxgde.fitting.parameters import Parameter
 from jaxgde.objectives.errors import explained
+from jaxgde.results.fit import curve_of
 from jaxgde.runtime.rewriting import with_costly_terms_once
 from jaxgde.runtime.tracing.lifting import Traced, trace
 from jaxgde_kernels.linear import matmul
@@ -88,16 +89,8 @@ class Signature:
         free = (jnp.exp(point[k]) if log else point[k] for k, log in enumerate(self.log))
         held = (fixed[k] for k in range(len(fixed)))
         given = [next(free if is_free else held) for is_free in self.free]
-        named = dict(zip(self.names, given, strict=True))
-        values = self.f(xdata, **named) if self.named else self.f(xdata, *given)
-        if values is None or isinstance(values, dict) or jnp.iscomplexobj(jnp.asarray(values)):
-            raise TypeError(
-                f"The model returned {values!r:.100}. Return an array of real numbers. For complex "
-                "data, stack the real and the imaginary parts."
-            )
-        values = jnp.asarray(values).astype(self.dtype)
-        # A constant holds at every input.
-        return values if values.ndim else jnp.full(jax.tree.leaves(xdata)[0].shape[-1:], values)
+        parameters = dict(zip(self.names, given, strict=True))
+        return curve_of(self.f, xdata, parameters, self.named).astype(self.dtype)
 
     def _forwards(self, unrolled: bool, point: Array, *rest: PyTree) -> list[Array]:
         if not unrolled:

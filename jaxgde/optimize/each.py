@@ -40,10 +40,11 @@ def row(problem: ProblemArgs, number: int) -> ProblemArgs:
 
 def example_of(problem: ProblemArgs) -> int:
     """Find a problem whose bounds and start are valid, to stand for all. The others may fail alone."""
-    if not count_of(problem) or not _marks((problem.bounds, problem.x0, problem.scale)):
+    count = count_of(problem)
+    if not count or not _marks((problem.bounds, problem.x0, problem.scale)):
         return 0
     errors = []
-    for number in range(min(count_of(problem), _MOST_TRIED)):
+    for number in range(min(count, _MOST_TRIED)):
         try:
             one = row(problem, number)
             outer = make_space(one.bounds, np.dtype(float), one.x0, one.scale).outer
@@ -92,7 +93,7 @@ def marks_of(problem: ProblemArgs) -> list[Each]:
 
 def _marks(tree: PyTree) -> list[Each]:
     """Like `marks_in`, also in the limits of variables, which are no pytrees."""
-    leaves = jax.tree.leaves(tree, is_mark)
+    leaves = [a for a in jax.tree.leaves(tree, is_mark) if isinstance(a, (Each, Real, Integer))]
     return marks_in([(a.low, a.high) if isinstance(a, Real | Integer) else a for a in leaves])
 
 

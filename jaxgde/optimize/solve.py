@@ -119,15 +119,15 @@ def solve(
         search = make_search(
             problem, budget, method, checks.available_dtype(dtype), host_mode(dtype)
         )
-        return _solved(keeping_members(search, count), runs is not None and count, polish)
+        return _solved(keeping_members(search, count), None if runs is None else count, polish)
 
     if not each.count_of(problem):
         return of_problem(problem)
     return each.stacked(of_problem, problem).replace(_problems=runs is None)
 
 
-def _solved(search: Search[Objective], runs: int, polish: bool) -> Result:
-    """Make so many runs; for 0, one without an axis."""
+def _solved(search: Search[Objective], runs: int | None, polish: bool) -> Result:
+    """Make so many runs; for None, one without an axis."""
     if checks.flag("polish", polish) and search.objective.on_host:
         raise ValueError("solve cannot polish a HostObjective. Use jaxgde.minimize.")
     if search.objective.function.on_host and search.objective.function.has_aux:
@@ -137,7 +137,7 @@ def _solved(search: Search[Objective], runs: int, polish: bool) -> Result:
     search, allowance = reserve(search, polish)
     ready = traced(search)
     final = implicit.frozen(FinalStage.of(search, ready, allowance, polish))
-    numbers = np.arange(runs, dtype=np.uint32) if runs else np.zeros((), np.uint32)
+    numbers = np.zeros((), np.uint32) if runs is None else np.arange(runs, dtype=np.uint32)
     result = run_inline(implicit.frozen(ready), numbers, FinalStage.of_run, final)
     if is_traced((ready, result)):
         result = implicit.differentiable(final.with_aux(result), search, ready)

@@ -2,21 +2,19 @@
 
 import collections
 import dataclasses
-import json
 import os
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgde.core.each import Each, is_mark, map_marks
 from jaxgde.core.outcome import MESSAGES, Status
 from jaxgde.core.types import PyTree
-from jaxgde.output import files
-from jaxgde.results import frames, pytrees
-from jaxgde.results.runs import FORMAT_VERSION
+from jaxgde.results import frames
+from jaxgde.results.runs import write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -148,9 +146,9 @@ class Fit:
             "on_bound": self._listed(self._on_bound),
             "undetermined": self._listed(self._undetermined),
         }
-        table: dict[str, np.ndarray] = {}
+        table, errors = dict[str, np.ndarray](), self._errors
         for k, name in enumerate(self.names):
-            for title, values in ((name, self.popt), (f"{name}_stderr", self._errors)):
+            for title, values in ((name, self.popt), (f"{name}_stderr", errors)):
                 table[frames.unused(title, "params", table | last)] = np.ravel(values[..., k])
         shape = np.shape(self.status)
         index = pd.MultiIndex.from_product([range(n) for n in shape]) if len(shape) > 1 else None
@@ -183,12 +181,8 @@ class Fit:
         Args:
             path: The file, in NumPy's `.npz` format. Missing folders are made.
         """
-        arrays: dict[str, np.ndarray] = {}
-        kept = map_marks(lambda rows: {Each.__name__: [rows]}, vars(self) | {"model": None})
-        fields = {name: pytrees.encode(value, arrays) for name, value in kept.items()}
-        header = {"class": type(self).__name__, "fields": json.dumps(fields)}
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        files.save_arrays(Path(path), "result", FORMAT_VERSION, arrays | header)
+        fields = map_marks(lambda rows: {Each.__name__: [rows]}, vars(self) | {"model": None})
+        write(path, type(self), fields)
 
     @classmethod
     def _from_saved(cls, fields: dict[str, PyTree]) -> "Fit":
@@ -284,11 +278,22 @@ class Fit:
             raise ValueError(
                 "A file holds no model. Load the fit by jaxgde.load(path, like=model)."
             )
-        named = dict(zip(self.names, values, strict=True))
-        curve = jax.numpy.asarray(
-            self.model(xdata, **named) if self._named else self.model(xdata, *values)
+        return curve_of(self.model, xdata, dict(zip(self.names, values, strict=True)), self._named)
+
+
+def curve_of(
+    model: Callable[..., PyTree], xdata: PyTree, parameters: dict[str, PyTree], named: bool
+) -> jax.Array:
+    """Call a model with its parameters, by name or in their order, and check what it returns."""
+    values = model(xdata, **parameters) if named else model(xdata, *parameters.values())
+    if values is None or isinstance(values, dict) or jnp.iscomplexobj(jnp.asarray(values)):
+        raise TypeError(
+            f"The model returned {values!r:.100}. Return an array of real numbers. For complex "
+            "data, stack the real and the imaginary parts."
         )
-        return curve if curve.ndim else jax.numpy.full(jax.tree.leaves(xdata)[0].shape[-1:], curve)
+    values = jnp.asarray(values)
+    # A constant holds at every input.
+    return values if values.ndim else jnp.full(jax.tree.leaves(xdata)[0].shape[-1:], values)
 
 
 def _is_list(node: PyTree) -> bool:

@@ -66,13 +66,7 @@ class Runs(Node):
         Args:
             path: The file, in NumPy's `.npz` format. Missing folders are made.
         """
-        arrays: dict[str, np.ndarray] = {}
-        fields = {
-            name: pytrees.encode(value, arrays) for name, value in self.__getstate__().items()
-        }
-        header = {"class": type(self).__name__, "fields": json.dumps(fields)}
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        files.save_arrays(Path(path), "result", FORMAT_VERSION, arrays | header)
+        write(path, type(self), self.__getstate__())
 
     def __getitem__(
         self, runs: int | slice | ArrayLike | tuple[int | slice | ArrayLike, ...]
@@ -140,8 +134,8 @@ class Runs(Node):
 
     def _keeps_runs(self, index: object) -> bool:
         """Tell whether the last axis is still that of runs after some index."""
-        if self.axes in (("run",), ("problem",)) or self.axes[-1] != "run":
-            return self.axes == ("run",)
+        if len(self.axes) == 1 or self._problems:
+            return not self._problems
         *first, last = parts = index if isinstance(index, tuple) else (index,)
         arrays = [np.ndim(part) for part in parts if part is not ... and type(part) is not slice]
         if sum(arrays) > 1:  # such as a flag for each run, which mixes problems
@@ -189,6 +183,15 @@ class Runs(Node):
 
     def _facts(self) -> list[tuple[str, str]]:
         raise NotImplementedError
+
+
+def write(path: str | os.PathLike[str], kind: type, fields: dict[str, PyTree]) -> None:
+    """Write the fields of any kind of result to a file that `load` reads."""
+    arrays: dict[str, np.ndarray] = {}
+    described = {name: pytrees.encode(value, arrays) for name, value in fields.items()}
+    header = {"class": kind.__name__, "fields": json.dumps(described)}
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    files.save_arrays(Path(path), "result", FORMAT_VERSION, arrays | header)
 
 
 def from_outcome(kind: type[R], outcome: Outcome, space: Space, **own: PyTree) -> R:
