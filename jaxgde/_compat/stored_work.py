@@ -60,6 +60,8 @@ def migrated_checkpoint(
 ) -> dict[str, Any]:
     """Return a checkpoint's arrays in today's form, and bring its `stored` settings up to date."""
     arrays = renamed(arrays)
+    if current["algorithm"]["class"] == "Binary" + stored["algorithm"]["class"]:
+        stored["algorithm"]["class"] = current["algorithm"]["class"]  # only its operators differ
     if _is_earlier_auto(stored, current):
         return _under_new_rules(arrays, stored, current, fresh)
     if stored.get("revision") == current.get("revision"):
@@ -105,10 +107,15 @@ def _under_new_rules(
 
 
 def continued_algorithm(algorithm: Any, stored: dict[str, Any] | None) -> Any:
-    """A checkpoint in which `Auto` did not take a problem for a network goes on so."""
+    """A checkpoint that `Auto` began without its searches for networks, binary variables or small
+    budgets goes on so."""
     began = (stored or {}).get("algorithm", {})
-    if began.get("class") in ("Restarts", "CMAES", "MAES") and hasattr(algorithm, "_networks"):
-        return algorithm.replace(_networks=False)
+    if not hasattr(algorithm, "_networks") or began.get("algorithm", {}).get("class") == "BinaryGA":
+        return algorithm
+    if began.get("class") in ("Restarts", "CMAES", "MAES"):
+        return algorithm.replace(_networks=False, _binary=False)
+    if "wide_share" in began and not began.get("_binary"):
+        return algorithm.replace(model=False, _binary=False)
     return algorithm
 
 

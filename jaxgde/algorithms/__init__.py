@@ -26,6 +26,7 @@ from jaxgde.algorithms.pareto.gde3 import GDE3
 from jaxgde.algorithms.pareto.nsga2 import NSGA2
 from jaxgde.algorithms.phase import Phase
 from jaxgde.algorithms.portfolio import Portfolio
+from jaxgde.algorithms.quadratic_es import QuadraticES
 from jaxgde.algorithms.rdex import RDEx
 from jaxgde.algorithms.registry import get, names
 from jaxgde.algorithms.restarts import Restarts
@@ -64,6 +65,7 @@ __all__ = [
     "OpenES",
     "Phase",
     "Portfolio",
+    "QuadraticES",
     "RDEx",
     "Restarts",
     "SaDE",

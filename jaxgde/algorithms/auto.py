@@ -6,15 +6,17 @@ from typing import ClassVar, NamedTuple, TypeVar
 
 from jax import Array
 
+from jaxgde.algorithms.binary_ga import BinaryGA
 from jaxgde.algorithms.cmaes import CMAES, MOST_FULL_DIM, patience
 from jaxgde.algorithms.evolution_strategies import NetworkES
 from jaxgde.algorithms.grouped_lshade import GroupedLSHADE
 from jaxgde.algorithms.grouping import PACK, DifferentialGrouping
 from jaxgde.algorithms.lsrtde import LSRTDE
 from jaxgde.algorithms.maes import MAES
-from jaxgde.algorithms.pareto.hypervolume_de import HypervolumeDE
+from jaxgde.algorithms.pareto.hypervolume_de import BinaryHypervolumeDE, HypervolumeDE
 from jaxgde.algorithms.phase import Phase
 from jaxgde.algorithms.portfolio import Portfolio
+from jaxgde.algorithms.quadratic_es import MOST_MODELLED_DIM, QuadraticES
 from jaxgde.algorithms.restarts import Restarts
 from jaxgde.algorithms.retuned_rdex import RetunedRDEx
 from jaxgde.algorithms.shade import LSHADE
@@ -24,6 +26,7 @@ from jaxgde.core.space.starts import has_matrices
 from jaxgde.core.state import State
 from jaxgde.core.tree import is_traced, static
 from jaxgde.core.types import Limit, Numbers, PyTree
+from jaxgde.operators.binary import is_binary
 from jaxgde.protocol.algorithm import Algorithm, at_default
 from jaxgde.protocol.traits import Traits
 
@@ -31,8 +34,13 @@ A = TypeVar("A", bound=Algorithm)
 
 _LEAST_SIZE = 24
 _MOST_WITHOUT_ES = 1000
+_BINARY_PATIENCE = 60
+# A budget is small up to so many evaluations for each variable. The model's own time grows fast with
+# the variables, so their product with the evaluations is limited too.
+_SMALL_BUDGET, _MOST_MODELLED = 1000, 100_000
 _SHARES = "share", "local_share", "wide_share", "final_share"
 _OF_LSHADE = *GroupedLSHADE.allowed, "eigenbasis"
+_OF_LISTS = *_OF_LSHADE, *_SHARES, "sampling", "final"
 
 
 class _Scale(NamedTuple):
@@ -75,8 +83,10 @@ class _Scale(NamedTuple):
 class Auto(Portfolio):
     """The recommended algorithm: a `Portfolio` of MA-ES and two kinds of DE, chosen by the budget.
 
-    `phases_for` gives its list. Some problems get one algorithm instead:
+    `phases_for` gives its list. On a small budget that is `QuadraticES` alone. Some problems get
+    one algorithm instead:
 
+    - With many variables that have two values, it is a genetic algorithm for those.
     - With over 200 variables, it is an evolution strategy for a neural network, and L-SHADE with
       `Restarts` for anything else.
     - With a noisy objective, it is MA-ES with a large population.
@@ -106,6 +116,8 @@ class Auto(Portfolio):
         sampling: The settings of the Gaussians, as a `MAES` or a `CMAES`. Its `sigma` applies to
             the first search only.
         final: The main DE: an `LSRTDE` or an `RDEx`.
+        model: Whether a small budget goes to `QuadraticES`, if no other field is changed. False
+            is quicker for a cheap function, and finds less.
     """
 
     F: float = LSHADE.F
@@ -124,8 +136,11 @@ class Auto(Portfolio):
     final_share: float = 0.9
     sampling: CMAES = MAES()
     final: LSRTDE = RetunedRDEx()
+    model: bool = static(default=True)
     _constrained: bool = static(default=False)
     _networks: bool = static(default=True)  # see `continued_algorithm`
+    _binary: bool = static(default=True)  # likewise
+    _workers: int = static(default=1)
 
     revision: ClassVar = 4
     allowed: ClassVar = {
@@ -136,6 +151,7 @@ class Auto(Portfolio):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        checks.flag("model", self.model)
         for name, kind in (("sampling", CMAES), ("final", LSRTDE)):
             part = getattr(self, name)
             if not isinstance(part, kind) or part.loop_schedule().restart_due is not None:
@@ -156,25 +172,28 @@ class Auto(Portfolio):
         """
         dim = checks.whole("dim", dim, 1, MOST_FULL_DIM)
         max_evals = checks.whole("max_evals", max_evals, 1)
-        return self._listed(dim, max_evals, self._largest(dim, max_evals, None), False)
+        largest = self._largest(dim, max_evals, None)
+        return self._modelled(dim, max_evals) or self._listed(dim, max_evals, largest, False)
 
     def for_problem(self, traits: Traits) -> Algorithm:
         if self.phases:
             raise ValueError("Auto chooses its own phases. Give yours to jaxgde.Portfolio.")
-        shared = {"pop_size": self.pop_size, "random": self.random}
+        shared: PyTree = {"pop_size": self.pop_size, "random": self.random}
+        binary = self._binary and is_binary(traits.space)
         if traits.objectives > 1:
-            self.refuse_unused(
-                "with several objectives", *_OF_LSHADE, *_SHARES, "sampling", "final"
-            )
-            return HypervolumeDE().replace(**shared)
+            self.refuse_unused("with several objectives", *_OF_LISTS)
+            return (BinaryHypervolumeDE if binary else HypervolumeDE)().replace(**shared)
         if self._networks and _is_network(traits):
-            self.refuse_unused("on a network", *_OF_LSHADE, *_SHARES, "sampling", "final")
+            self.refuse_unused("on a network", *_OF_LISTS)
             strategy = NetworkES.sized(traits.max_evals)
             return strategy.replace(**shared | {"pop_size": self.pop_size or strategy.pop_size})
         if traits.noisy:
             self.refuse_unused("with a noisy objective", *_OF_LSHADE, *_SHARES, "final")
             return self._gaussian.replace(**shared).for_problem(traits)
-        return self.replace(_constrained=True) if traits.constrained else self
+        if binary and not self._changed(*_OF_LISTS):
+            size = self.pop_size or BinaryGA.size_for(traits.space.dim, traits.max_evals)
+            return Restarts(BinaryGA(), patience=_BINARY_PATIENCE, **shared | {"pop_size": size})
+        return self.replace(_constrained=traits.constrained, _workers=traits.workers)
 
     def configured(
         self, space: Space, generations: Limit, max_evals: Limit, x0: Numbers | None
@@ -186,15 +205,42 @@ class Auto(Portfolio):
             fallback = Restarts(algorithm=_as(LSHADE, self).replace(pop_size=size))
             return fallback.configured(space, generations, max_evals, x0)
         limits = [] if max_evals is None or is_traced(max_evals) else [int(max_evals)]
+        # A generation of the model's search may be one evaluation, so it needs a budget of those.
+        if limits and generations is None and (phases := self._modelled(dim, limits[0])):
+            chosen = self.replace(phases=phases, _workers=1)
+            return Portfolio.configured(chosen, space, generations, max_evals, x0)
         if generations is not None and not is_traced(generations):
             limits.append((int(generations) + 1) * size // 4)  # most generations are small
         phases = self._listed(dim, min(limits, default=10_000 * dim), size, space.outer is not None)
-        chosen = self.replace(phases=phases, pop_size=size)
+        chosen = self.replace(phases=phases, pop_size=size, _workers=1)
         return Portfolio.configured(chosen, space, generations, max_evals, x0)
 
     def paths(self, state: State) -> dict[str, Array]:
         gaussian = state.memory.turn.of([isinstance(each.own, CMAES) for each in self.phases])
         return super().paths(state) | {"gaussian": gaussian}
+
+    def _modelled(self, dim: int, evaluations: int) -> list[Phase]:
+        """List the phases for a small budget; none for a larger one."""
+        small = dim <= MOST_MODELLED_DIM and evaluations <= min(
+            _SMALL_BUDGET * dim, _MOST_MODELLED / dim
+        )
+        if not (small and self.model) or self._changed(*_OF_LISTS):
+            return []
+        own = QuadraticES(batch=self._workers, _constrained=self._constrained)
+        size = min(own.default_size(dim), self.pop_size or max(evaluations, 4))
+        sizes = {"modelled": size, "modelled wide": 2 * size, "modelled wider": 4 * size}
+        return [
+            Phase(
+                own.replace(wide=count > size),
+                size=count,
+                patience=patience(dim, count),
+                gives_up=True,
+                again=float(count > size),
+                name=name,
+            )
+            for name, count in sizes.items()
+            if count == size or count <= min(evaluations / 50, self.pop_size or count)
+        ]
 
     def _listed(self, dim: int, evaluations: int, largest: int, unbounded: bool) -> list[Phase]:
         small = min(largest, self.sampling.default_size(dim))

@@ -119,6 +119,7 @@ class Portfolio(Algorithm):
     def loop_schedule(self) -> Schedule:
         return Schedule(
             shrinks=True,
+            spares=any(each.algorithm.loop_schedule().spares for each in self._stepping),
             restart_due=self._restart_due,
             refresh=self._refresh(),
             phase=self._loop_number,
@@ -154,6 +155,10 @@ class Portfolio(Algorithm):
             new = choose(self._kind(state) == kind, made[kind].replace(**parts), new)
         return new
 
+    def informed(self, state: State, rows: Array, scores: Array) -> State:
+        new = self._algorithm(state, 0).informed(self._view(state, 0), rows, scores)
+        return self._whole(state, 0, new)
+
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
         def propose(kind: int) -> tuple[Array, PyTree]:
             # With a copy, a kind draws the same numbers whichever others are traced before it.
@@ -175,11 +180,11 @@ class Portfolio(Algorithm):
             algorithm, view = self._algorithm(state, kind), self._view(state, kind)
             rows = len(view.fitness)
             new = algorithm.update(view, trials[:rows], fitness[:rows], notes[kind])
-            counted = view.nfev + view.size if view.counted is not None else None
+            counted = view.nfev + view.trial_count if view.counted is not None else None
             new = new.replace(leader=argmin(new.fitness), step=view.step + 1, counted=counted)
             restarts = algorithm.loop_schedule().restart_due is not None
             turn = turns.watched(self.phases, state, new, restarts)
-            room = state.budget.evaluations - state.nfev - state.size >= self.capacity
+            room = state.budget.evaluations - state.nfev - state.trial_count >= self.capacity
             turn = turn._replace(ended=(turn.ended | algorithm.converged(new)) & room)
             if isinstance(algorithm, DifferentialGrouping) and turn.groups is not None:
                 turn = turn._replace(groups=algorithm.groups(new))
@@ -208,6 +213,10 @@ class Portfolio(Algorithm):
         for number, phase in enumerate(self.phases):
             kinds.setdefault(_code(phase.own), _Kind([], phase.own)).numbers.append(number)
         return list(kinds.values())
+
+    @property
+    def _stepping(self) -> list[_Kind]:
+        return self._kinds if self._loop is None else [self._kinds[self._loop[0]]]
 
     def _kind(self, state: State) -> Array:
         owners = {number: k for k, kind in enumerate(self._kinds) for number in kind.numbers}
@@ -262,6 +271,7 @@ class Portfolio(Algorithm):
             leader=view.leader,
             space=view.space,
             live=live,
+            spared=view.spared,
             memory=state.memory._replace(own=_with(state.memory.own, kind, view.memory)),
             members=_with(state.members, kind, view.members),
         )
@@ -292,8 +302,7 @@ class Portfolio(Algorithm):
         return self._algorithm(state, kind).loop_schedule()
 
     def _refresh(self) -> Refresh | None:
-        kinds = range(len(self._kinds)) if self._loop is None else self._loop[:1]
-        if not any(self._kinds[kind].algorithm.loop_schedule().refresh for kind in kinds):
+        if not any(each.algorithm.loop_schedule().refresh for each in self._stepping):
             return None
 
         def period(state: State, kind: int) -> Array | int:

@@ -27,6 +27,7 @@ from jaxgde.algorithms.named import REGISTRY, instance
 from jaxgde.algorithms.ode import ODE
 from jaxgde.algorithms.pareto.gde3 import GDE3
 from jaxgde.algorithms.pareto.nsga2 import NSGA2
+from jaxgde.algorithms.quadratic_es import QuadraticES
 from jaxgde.algorithms.rdex import RDEx
 from jaxgde.algorithms.restarts import Restarts
 from jaxgde.algorithms.sade import SaDE
@@ -57,6 +58,7 @@ REGISTRY |= {
     "cma-es": CMAES(),
     "ipop-cma-es": IPOPCMAES(),
     "ma-es": MAES(),
+    "quadratic-es": QuadraticES(),
     "open-es": OpenES(),
     "snes": SNES(),
     "gde3": GDE3(),

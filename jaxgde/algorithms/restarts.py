@@ -70,6 +70,7 @@ class Restarts(Algorithm):
         return Schedule(
             one_by_one=inner.one_by_one,
             shrinks=inner.shrinks,
+            spares=inner.spares,
             restart_due=self._restart_due,
             refresh=inner.refresh and inner.refresh.within("inner"),
         )
@@ -98,6 +99,10 @@ class Restarts(Algorithm):
         restarts = jnp.zeros((), np.int32) if state.memory is None else state.memory.restarts + 1
         inner = self.algorithm.prepare(state.replace(memory=None))
         return inner.replace(memory=Stall.new(state, inner.memory, restarts))
+
+    def informed(self, state: State, rows: Array, scores: Array) -> State:
+        new = self.algorithm.informed(state.within("inner"), rows, scores)
+        return new.replace(memory=state.memory._replace(inner=new.memory))
 
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
         return self.algorithm.propose(state.within("inner"), rng)

@@ -171,7 +171,7 @@ def watched(phases: Sequence[Phase], state: State, view: State, restarts: bool) 
     variation = jnp.nan_to_num(view.spread + jnp.abs(turn.record - own), nan=0, posinf=0)
     variation = jnp.maximum(variation, 0.7 * turn.variation)
 
-    later = state.replace(step=state.step + 1, counted=state.nfev + state.size)
+    later = state.replace(step=state.step + 1, counted=state.nfev + state.trial_count)
     stretch_ends = state.spent // _STRETCH < later.spent // _STRETCH
     pace = turn.of([phase.pace for phase in phases])
     slow = stretch_ends & (pace > 0) & (turn.mark - record < pace * jnp.abs(record))

@@ -39,6 +39,19 @@ class BaseAlgorithm(Node):
         """
         return state
 
+    def informed(self, state: State, rows: Array, scores: Array) -> State:
+        """Learn from the `known` points for which the first population has no room.
+
+        Args:
+            state: A new run's state, from `prepare`.
+            rows: Those points, the best first.
+            scores: Their scores. A row whose score is infinite may only fill up the array.
+
+        Returns:
+            The state with its new `memory`. By default it is unchanged.
+        """
+        return state
+
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
         """Make the trials: the points that are evaluated next.
 

@@ -30,13 +30,16 @@ class Grid(NamedTuple):
     last: Array
 
     @classmethod
-    def of(cls, algorithm: BaseAlgorithm, budget: Budget, xp: ModuleType = jnp) -> "Grid":
-        """Spread at most `HISTORY_POINTS` over a budget, whole generations apart."""
+    def of(cls, algorithm: BaseAlgorithm, budget: Budget, xp: ModuleType, uneven: bool) -> "Grid":
+        """Spread at most `HISTORY_POINTS` over a budget, whole generations apart.
+
+        In an `uneven` search some trials cost nothing, so it may end at any count.
+        """
         size, schedule = algorithm.first_cost, algorithm.loop_schedule()
         evaluations = budget.evaluations
         generations = budget.generations.astype(evaluations.dtype)
         last = xp.minimum(evaluations // size, generations + 1) * size
-        if schedule.shrinks or schedule.one_by_one:
+        if schedule.shrinks or schedule.one_by_one or uneven:
             last = xp.where(evaluations // size > generations, last, evaluations)
         stride = size * xp.maximum(1, -((size - last) // (size * (HISTORY_POINTS - 1))))
         return cls(size, stride, last)

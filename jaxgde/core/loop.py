@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxgde.core import step
 from jaxgde.core.base_algorithm import BaseAlgorithm
-from jaxgde.core.history import Entry, Grid
+from jaxgde.core.history import Entry
 from jaxgde.core.schedule import Stage, floor_of
 from jaxgde.core.search import Run, Search
 from jaxgde.core.state import State
@@ -127,7 +127,7 @@ def _with_early_exit(search: Search, run: Run, going: Going) -> Run:
     # Under `vmap` a loop copies all that it carries, which for the history would cost far more
     # than a step of one trial. So an inner loop leaves it behind, up to the next point.
     def to_next_point(run: Run) -> Run:
-        grid = Grid.of(search.algorithm, search.budget)
+        grid = search.grid()
         end = grid.first + grid.stride * grid.point(run.state.nfev + 1)
         end = jnp.maximum(end, run.state.nfev + 1)
         light = run.replace(history=None)

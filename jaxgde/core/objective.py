@@ -16,6 +16,7 @@ class Request(NamedTuple):
     keys: Numbers | None = None  # one for each point, if the function takes a key
     noise: Numbers | None = None  # to add to the values
     movable: Numbers | None = None  # which points the objective may move onto its constraints
+    owners: Numbers | None = None  # each point's run and step, if the objective remembers
 
 
 class Measurement(NamedTuple):
@@ -25,6 +26,7 @@ class Measurement(NamedTuple):
     violation: Any = None  # summed over the constraints, if there are any
     gradient: Any = None  # if the algorithm follows gradients
     points: Any = None  # where it was measured, if the objective may have moved the points
+    repeated: Any = None  # 1 if the run had the point already, so that it costs nothing
 
 
 class Timed(Protocol):

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     TOO_FEW_POINTS = 15
     CONSTANT_DATA = 16
     UNDETERMINED = 17
+    EXHAUSTED = 18
 
 
 MESSAGES = {
@@ -53,6 +54,7 @@ MESSAGES = {
     Status.TOO_FEW_POINTS: "There are fewer points than parameters to fit.",
     Status.CONSTANT_DATA: "All the points have one value, which tells nothing of their noise.",
     Status.UNDETERMINED: "The data do not determine some parameters. Fix one, or simplify the model.",
+    Status.EXHAUSTED: "Every point of the space has been evaluated.",
 }
 
 

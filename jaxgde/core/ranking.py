@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from jaxgde.core.outcome import Outcome
 from jaxgde.core.state import Budget, State
 from jaxgde.core.tree import Node
 from jaxgde.core.types import Limit, Numbers, PyTree
+from jaxgde_kernels.ranking import order
 
 if TYPE_CHECKING:
     from jaxgde.core.search import Search
@@ -56,6 +58,15 @@ class Ranking(Node):
     def decode(self, scores: Array) -> Measurement:
         """Return what scores stand for. A value that a score does not tell is infinite."""
         raise NotImplementedError
+
+    def order(self, scores: Array) -> Array:
+        """List the places of some scores, the best first. Equal ones keep their order."""
+        return order(jnp.where(jnp.isfinite(scores), scores, jnp.inf))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of a point's values in a table."""
+        return ("fun",)
 
     @property
     def shape(self) -> tuple[int, ...]:

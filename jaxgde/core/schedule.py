@@ -75,6 +75,8 @@ class Schedule:
     Attributes:
         one_by_one: Whether a step makes a single trial.
         shrinks: Whether `update` lowers `state.live`, the number of members in use.
+        spares: Whether `update` sets `state.spared`, so that the next step makes fewer trials than
+            there are members. It needs `shrinks`.
         restart_due: A function of the state that tells whether to go on with a new population.
         refresh: Costly work to do every few steps.
         phase: For an algorithm that goes through phases with different code, a function of the
@@ -87,6 +89,7 @@ class Schedule:
 
     one_by_one: bool = False
     shrinks: bool = False
+    spares: bool = False
     restart_due: Callable[[State], Array] | None = None
     refresh: Refresh | None = None
     phase: Callable[[State], Array | int] = lambda state: 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from numbers import Real
+from types import ModuleType
 from typing import Generic, TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgde.core import divergence, history, step
+from jaxgde.core import divergence, history, seeding, step
 from jaxgde.core.base_algorithm import BaseAlgorithm
 from jaxgde.core.history import HISTORY_POINTS, Entry, Grid
 from jaxgde.core.objective import Measurement, Objective, Request
@@ -40,6 +41,7 @@ class Run(Node):
     failures: Array | None = None
     falls: Array | None = None  # see `divergence`
     sloped: Array | None = None  # whether a gradient was ever finite, if the algorithm follows them
+    seeds: seeding.Seeds | None = None
 
     @property
     def log(self) -> dict[str, Array | None]:
@@ -48,9 +50,10 @@ class Run(Node):
 
 
 def failed(measured: Measurement) -> Array:
-    """Count the points with a NaN in their value or violation."""
-    parts = [each.reshape(len(each), -1) for each in jax.tree.leaves(measured)]
-    return jnp.sum(jnp.isnan(jnp.hstack(parts)).any(axis=1), dtype=np.int32)
+    """Count the new points with a NaN in their value or violation."""
+    parts = [each.reshape(len(each), -1) for each in jax.tree.leaves(measured[:2])]
+    new = measured.repeated is None or measured.repeated == 0
+    return jnp.sum(jnp.isnan(jnp.hstack(parts)).any(axis=1) & new, dtype=np.int32)
 
 
 def within_spread(state: State, tol: PyTree) -> Array:
@@ -94,6 +97,8 @@ class Search(Node, Generic[ObjectiveT]):
     budget: Budget
     seed: Numbers
     x0: Numbers | None = None
+    known: seeding.Known | None = None
+    room: Numbers | None = None  # the points that are not known, if it remembers and they are few
     target: Numbers | None = None
     tol: PyTree = None
     levels: Numbers | None = None
@@ -103,14 +108,17 @@ class Search(Node, Generic[ObjectiveT]):
     kept: int = static(default=0)  # how many members a result holds
     counts_failures: bool = static(default=False)  # a NaN stands for a call that failed
     diversity: bool = static(default=False)  # whether the log has it among the paths
+    constrained: bool = static(default=False)
+    remembers: bool = static(default=False)  # a point costs a run only one evaluation
 
     def begin(self, index: Array) -> Run:
         """Return run number `index` before its first evaluation."""
         key = run_key(self.seed, index)
-        state = step.begin(self.algorithm, key, self.space, self.budget, self.x0, self.start)
-        state = self.ranking.prepared(state)
+        x0 = None if self.x0 is None else self.x0[: self.algorithm.first_count]
+        state = step.begin(self.algorithm, key, self.space, self.budget, x0, self.start)
+        state = self.ranking.prepared(state.replace(counted=state.nfev) if self._uneven else state)
         columns, worst = 1 + len(self.paths(state)), state.best_fitness
-        return Run(
+        run = Run(
             state=state,
             status=jnp.zeros((), np.int32),
             record=self.ranking.begin(state),
@@ -121,6 +129,7 @@ class Search(Node, Generic[ObjectiveT]):
             falls=divergence.begin(state),
             sloped=jnp.zeros((), bool) if state.gradient_cost else None,
         )
+        return seeding.seeded(self, run) if self._seeded else run
 
     def trials(self, run: Run) -> tuple[Array, PyTree]:
         """Return this step's rows, and the algorithm's notes on them."""
@@ -137,24 +146,40 @@ class Search(Node, Generic[ObjectiveT]):
         request, live = self.request(run, trials), run.state.live
         least, most = _TILES[bool(for_one_kernel.value)]
         # On a CPU a loop of unknown length is cheap, so unused rows need not be measured.
-        if live is None or on_accelerator() or self.objective.on_host or len(trials) < 3 * least:
+        spares = self.algorithm.loop_schedule().spares
+        few = live is None or (len(trials) < 3 * least and not spares)
+        if few or on_accelerator() or self.objective.on_host:
             measured = self.objective.measure(request)
         else:
-            tile = max(least, 16 * -(-len(trials) // (16 * most)))
-            measured = in_tiles(self.objective.measure, request._replace(used=None), live, tile)
+            tile = 1 if spares else max(least, 16 * -(-len(trials) // (16 * most)))
+            count, request = run.state.trial_count, request._replace(used=None)
+            measured = in_tiles(self.objective.measure, request, count, tile)
         return self.tell(run, trials, notes, measured)
 
     def tell(self, run: Run, trials: Array, notes: PyTree, measured: Measurement) -> Run:
         """Finish a step whose trials have been measured, and log it if the run has its log."""
         if measured.points is not None:
-            trials = run.state.space.moved(trials, measured.points)
-        measured = self.signed(measured)
+            used = jnp.arange(len(trials), dtype=np.int32)[:, None] < run.state.trial_count
+            trials = jnp.where(used, run.state.space.moved(trials, measured.points), trials)
+        if run.failures is not None:
+            run = run.replace(failures=run.failures + failed(measured))
+        state, cost = run.state, jnp.asarray(run.state.step_cost, run.state.nfev.dtype)
+        if measured.repeated is not None:
+            cost -= jnp.sum(measured.repeated[: len(trials)], dtype=cost.dtype)
+        if run.seeds is not None:
+            trials, measured = seeding.chosen(self, run, trials, Measurement(*measured[:2]))
+            state = seeding.whole(run.seeds, state)
+        given, measured = measured, self.signed(measured)
         notes = notes if measured.gradient is None else measured.gradient
 
         def select(state: State, scores: Array) -> State:
-            return step.advance(self.algorithm, state, trials, scores, notes)
+            new = step.advance(self.algorithm, state, trials, scores, notes)
+            return new if state.counted is None else new.replace(counted=state.counted + cost)
 
-        state, record = self.ranking.tell(self, run.state, run.record, trials, measured, select)
+        state, record = self.ranking.tell(self, state, run.record, trials, measured, select)
+        if run.seeds is not None:
+            seeds, state = seeding.continued(run, state, trials, given)
+            run = run.replace(seeds=seeds)
         status = self._status(state, self.ranking.may_converge(run.state, record))
         if run.falls is not None:
             row, lowest = self.ranking.lowest(state)
@@ -166,10 +191,7 @@ class Search(Node, Generic[ObjectiveT]):
         if run.sloped is not None:
             usable = jnp.isfinite(measured.gradient).all(axis=1) & jnp.isfinite(measured.value)
             run = run.replace(sloped=run.sloped | usable.any())
-        failures = None if run.failures is None else run.failures + failed(measured)
-        return self.logged(
-            run.replace(state=state, record=record, status=status, failures=failures)
-        )
+        return self.logged(run.replace(state=state, record=record, status=status))
 
     def signed(self, measured: Measurement) -> Measurement:
         """Turn the user's values into those that are minimised, or back."""
@@ -199,7 +221,7 @@ class Search(Node, Generic[ObjectiveT]):
         """Log the last step, or the entries of a scan that began after `since` evaluations."""
         if not jax.tree.leaves(run.log):
             return run
-        entries, grid = entries or self.entry(run), Grid.of(self.algorithm, self.budget)
+        entries, grid = entries or self.entry(run), self.grid()
         if run.hits is not None and self.levels is not None:
             run = run.replace(hits=history.reached(run.hits, self.levels, entries))
         if run.recorded is not None and self.marks is not None:
@@ -225,6 +247,8 @@ class Search(Node, Generic[ObjectiveT]):
         success = (status == int(Status.TARGET)) | (status == int(Status.CONVERGED))
         if self.target is None and self.tol is None:
             success |= (status == int(Status.GENERATIONS)) | (status == int(Status.MAX_EVALS))
+        if self.target is None and self.room is not None:
+            success |= status == int(Status.EXHAUSTED)
         assert run.history is not None
         rows, names = history.filled(run.history), sorted(self.paths(state))
         outcome = Outcome(
@@ -236,7 +260,7 @@ class Search(Node, Generic[ObjectiveT]):
             status=status,
             violation=violation,
             history=jnp.ravel(self.ranking.sign)[0] * rows[:, 0],
-            history_nfev=Grid.of(self.algorithm, self.budget).counts(),
+            history_nfev=self.grid().counts(),
             paths={name: rows[:, 1 + i] for i, name in enumerate(names)},
             score=score,
             hits=run.hits,
@@ -250,12 +274,25 @@ class Search(Node, Generic[ObjectiveT]):
         """Return how many history points the budget can fill; all, if it is traced."""
         if is_traced(self.budget):
             return HISTORY_POINTS
-        return Grid.of(self.algorithm, self.budget, np).length
+        return self.grid(np).length
+
+    def grid(self, xp: ModuleType = jnp) -> Grid:
+        """Return the evaluations at which the history has its points."""
+        return Grid.of(self.algorithm, self.budget, xp, self._uneven)
 
     @property
     def steps_per_generation(self) -> int:
         """How many steps make as many trials as there are members."""
         return self.algorithm.capacity if self.algorithm.loop_schedule().one_by_one else 1
+
+    @property
+    def _seeded(self) -> bool:
+        starts = 0 if self.x0 is None else len(self.x0)
+        return self.known is not None or starts > self.algorithm.first_count
+
+    @property
+    def _uneven(self) -> bool:
+        return self._seeded or self.remembers
 
     def _members(self, state: State) -> dict[str, PyTree]:
         if not self.kept:
@@ -274,6 +311,7 @@ class Search(Node, Generic[ObjectiveT]):
             Status.MAX_EVALS: state.nfev + count > self.budget.evaluations,
             Status.GENERATIONS: state.generation >= self.budget.generations,
             Status.CONVERGED: converged if may_converge is True else converged & may_converge,
+            Status.EXHAUSTED: self.room is not None and state.nfev >= self.room,
             Status.TARGET: self.target is not None and state.best_fitness <= self.target,
         }
         status = jnp.zeros((), np.int32)

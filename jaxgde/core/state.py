@@ -49,8 +49,8 @@ class State(Node):
             shrinks.
         live: The number of rows in use, or None if the population never shrinks. `size` works in
             both cases.
-        counted: The evaluations so far, or None if the population never shrinks. `nfev` works in
-            both cases.
+        counted: The evaluations so far, or None if all steps make as many. `nfev` works in both
+            cases.
         step: The number of steps so far.
         born: The step at which this population was drawn: 0, or that of the last restart.
         epoch: The shares of the budget between which `progress` goes from 0 to 1.
@@ -59,6 +59,8 @@ class State(Node):
         space: The search space, with its bounds `lower` and `upper` and its number of variables
             `dim`.
         budget: The most `generations` and `evaluations` that the run may use.
+        spared: How many of the last members get no trial in this step; None if all always do.
+            `trial_count` works in both cases.
         first_size: In a `Portfolio`, the size from which this phase's population shrinks.
         one_by_one: Whether a step makes a single trial, as in the algorithm's `Schedule`.
         gradient_cost: The evaluations that a gradient counts as, as in the algorithm's `Schedule`.
@@ -81,6 +83,7 @@ class State(Node):
     step_key: Array
     space: Space
     budget: Budget
+    spared: Array | None = None
     first_size: Array | None = None
     one_by_one: bool = static()
     gradient_cost: int = static(default=0)
@@ -104,7 +107,9 @@ class State(Node):
     @property
     def trial_count(self) -> Array | int:
         """The trials that the next step makes."""
-        return 1 if self.one_by_one else self.size
+        if self.one_by_one:
+            return 1
+        return self.size if self.spared is None else self.size - self.spared
 
     @property
     def step_cost(self) -> Array | int:

@@ -52,6 +52,7 @@ def begin(
         members=None,
         live=zero + size if schedule.shrinks else None,
         counted=jnp.zeros_like(budget.evaluations) if schedule.shrinks else None,
+        spared=zero if schedule.spares else None,
         step=zero,
         born=zero,
         epoch=jnp.arange(2, dtype=dtype),
@@ -83,12 +84,12 @@ def advance(
         usable &= lax.iota(np.int32, len(fitness)) < state.live
     new = algorithm.update(state, trials, fence(jnp.where(usable, fitness, jnp.inf)), notes)
     value, leader = lowest(new.fitness)
-    better = value < state.best_fitness
+    better, cost = value < state.best_fitness, jnp.asarray(state.step_cost, state.nfev.dtype)
     return new.replace(
         leader=leader,
         best_row=jnp.where(better, take(new.population, leader), state.best_row),
         best_fitness=jnp.where(better, value, state.best_fitness),
-        counted=None if state.live is None else state.nfev + state.live.astype(state.nfev.dtype),
+        counted=None if state.counted is None else state.nfev + cost,
         step=state.step + 1,
         step_key=step_key(state.key, state.step + 1, state.source),
     )
@@ -127,6 +128,7 @@ def renewed(algorithm: BaseAlgorithm, state: State) -> State:
         space=space,
         fitness=jnp.full_like(state.fitness, jnp.inf),
         live=None if state.live is None else jnp.full_like(state.live, algorithm.capacity),
+        spared=None if state.spared is None else jnp.zeros_like(state.spared),
         born=state.step,
         epoch=jnp.stack([spent, jnp.ones_like(spent)]),
     )

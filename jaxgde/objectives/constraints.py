@@ -54,7 +54,11 @@ class Constraint(Node):
 
     def violation(self, points: Numbers) -> Numbers:
         """Sum, for each point, how far the function's values lie outside their limits."""
-        return _outside(self.values(points), self.lower, self.upper)
+        return self.excess(self.values(points))
+
+    def excess(self, values: Numbers) -> Numbers:
+        """Like `violation`, given a row of values for each point."""
+        return _outside(values, self.lower, self.upper)
 
     def linearised(self, x: Array) -> Linearised:
         """Return its values and their Jacobian at a point."""

@@ -20,7 +20,7 @@ from jaxgde.objectives.function import Function
 from jaxgde.objectives.host_calls import Calls
 from jaxgde.objectives.session import Desk, spare_desk
 from jaxgde.runtime import devices
-from jaxgde.runtime.workers.backends import is_executor
+from jaxgde.runtime.workers.backends import is_executor, width_of
 from jaxgde.runtime.workers.tasks import Failure
 
 
@@ -40,6 +40,8 @@ class HostObjective:
         on_error: What to do if `fn` fails on a point: "raise" the error, or rank the point "worst".
         timeout: The seconds after which a call is killed and counts as failed. With a timeout, `fn`
             runs in another process even if there is only one worker.
+        remember: Whether a search evaluates each point only once, and keeps them all as
+            `result.evaluated`. A repeat then costs nothing of `max_evals`.
 
     Examples:
         >>> import math
@@ -55,6 +57,7 @@ class HostObjective:
     workers: int | Executor | Callable[..., Any] = 1
     on_error: str = dataclasses.field(default="raise", kw_only=True)
     timeout: float | None = dataclasses.field(default=None, kw_only=True)
+    remember: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -63,6 +66,7 @@ class HostObjective:
         if not foreign and self.workers != -1:
             checks.whole("workers", self.workers, 1, 4096)
         checks.one_of("on_error", self.on_error, ["raise", "worst"])
+        checks.flag("remember", self.remember)
         if self.timeout is not None:
             checks.within("timeout", self.timeout, 1e-3)
             if foreign:
@@ -94,6 +98,11 @@ class HostObjective:
         alone = self.workers == 1 or (self.workers == -1 and devices.cores() == 1)
         return alone and self.timeout is None
 
+    @property
+    def processes(self) -> int:
+        """How many calls it makes at once."""
+        return 1 if self.in_process else width_of(self.workers)
+
     def evaluate(
         self,
         points: np.ndarray,
@@ -120,14 +129,18 @@ class HostObjective:
         """
         with contextlib.nullcontext(desk) if desk else spare_desk(self) as desk:
             journal, done = desk.session.journal, np.zeros(len(points), bool)
-            parts, found, inputs = list[np.ndarray](), list[Any](), _as_bytes(points, keys)
+            parts, found, own = list[np.ndarray](), list[Any](), np.arange(len(points))
+            inputs = journal.inputs(points, keys) if journal else points
+            originals = journal.originals(inputs) if journal else own
             try:
                 for row, stored in journal.recall(desk.number, inputs) if journal else ():
                     done[row] = True
                     parts.append(np.array([row]))
                     found.append(stored[None] if stored.size else None)
                 calls = Calls(self, desk, points, keys, layout, args)
-                with contextlib.closing(calls.answers(np.flatnonzero(~done))) as answers:
+                with contextlib.closing(
+                    calls.answers(np.flatnonzero(~done & (originals == own)))
+                ) as answers:
                     for part, result, seconds in answers:
                         values = self._values(result, len(part), has_aux)
                         if journal and values is not None:
@@ -140,9 +153,10 @@ class HostObjective:
             except BaseException as error:
                 done[np.concatenate([np.empty(0, int), *parts])] = True
                 with contextlib.suppress(ShapeError):
-                    cut_short.attach(error, (_table(len(points), parts, found), done))
+                    table = _table(len(points), parts, found)
+                    cut_short.attach(error, (table[originals], done[originals]))
                 raise
-        return _table(len(points), parts, found)
+        return _table(len(points), parts, found)[originals]
 
     def aux(
         self,
@@ -230,11 +244,6 @@ class HostFunction(Function):
         mode = contextlib.nullcontext() if self.mode is None else jax.enable_x64(self.mode)
         with np.errstate(over="ignore"), mode:
             yield points.astype(float) if self.mode is not None else points
-
-
-def _as_bytes(points: np.ndarray, keys: np.ndarray | None) -> np.ndarray:
-    parts = [points] if keys is None else [points, keys]
-    return np.hstack([np.ascontiguousarray(each).view(np.uint8) for each in parts])
 
 
 def _table(count: int, parts: list[np.ndarray], found: list[np.ndarray | None]) -> np.ndarray:

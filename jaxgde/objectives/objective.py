@@ -20,9 +20,12 @@ from jaxgde.core.types import Numbers
 from jaxgde.objectives.batches import in_batches
 from jaxgde.objectives.constraints import Constraints
 from jaxgde.objectives.errors import ShapeError, shaped
+from jaxgde.objectives.memory import Memory
 from jaxgde.objectives.session import Desk, Session
 from jaxgde.objectives.traced import TracedFunction
+from jaxgde.protocol.known import Points
 from jaxgde.ranking.equalities import REPAIR_ONE_IN, repair_turn
+from jaxgde.results.evaluated import Evaluated
 from jaxgde.runtime.devices import Group
 from jaxgde.runtime.jaxprs import CALLBACKS
 
@@ -44,6 +47,8 @@ class Objective(Node):
         group: The devices over which the points are spread.
         repairs_in: The box, if it moves some points onto equality constraints that are host code.
         session: What its host functions share, while a search from Python is under way.
+        remembers: Whether its host functions are called only once at a point.
+        known: The points with which that memory begins.
     """
 
     function: Any
@@ -59,6 +64,8 @@ class Objective(Node):
     group: Group | None = static(default=None)
     repairs_in: Space | None = None
     session: Session | None = static(default=None)
+    remembers: bool = static(default=False)
+    known: Points | None = None
 
     @property
     def functions(self) -> list[Any]:
@@ -107,9 +114,10 @@ class Objective(Node):
         return self.with_functions([first.with_gradient(source) if gradient else first, *rest])
 
     @contextlib.contextmanager
-    def in_session(self) -> Iterator["Objective"]:
+    def in_session(self, space: Space) -> Iterator["Objective"]:
         """Yield it with a session for its host functions, whose workers end with the block."""
-        session, functions = Session(), self.functions
+        session = Session(journal=Memory(space, self.known) if self.remembers else None)
+        functions = self.functions
         with contextlib.ExitStack() as stack:
             for number, each in enumerate(functions):
                 if each.on_host:
@@ -119,7 +127,7 @@ class Objective(Node):
 
     def without_function(self) -> "Objective":
         kept = self.constraints if self.constraints.differentiable else Constraints()
-        return self.replace(function=None, constraints=kept, session=None, batch=None)
+        return self.replace(function=None, constraints=kept, session=None, batch=None, known=None)
 
     def request(self, points: Array, state: State) -> Request:
         count = len(points)
@@ -134,7 +142,10 @@ class Objective(Node):
         movable = None
         if self.repairs_in is not None:
             movable = jnp.arange(count, dtype=np.int32) % REPAIR_ONE_IN == repair_turn(state)
-        return Request(points, state.trial_count, keys, noise, movable)
+        owners = None
+        if self.remembers:
+            owners = jnp.tile(jnp.append(state.key, state.step.astype(np.uint32))[None], (count, 1))
+        return Request(points, state.trial_count, keys, noise, movable, owners)
 
     def measure(self, request: Request) -> Measurement:
         if isinstance(request.points, np.ndarray):
@@ -173,6 +184,9 @@ class Objective(Node):
             np.zeros(wanted.shape, points.dtype) if self.constraints else None,
             points=None if request.movable is None else points.copy(),
         )
+        if (owners := request.owners) is not None:
+            points = self._memory.with_news(points, owners)
+            measured = measured._replace(points=points, repeated=np.zeros(len(points), np.int32))
         try:
             for rows in self._portions(wanted):
                 self._fill(measured, done, request, rows)
@@ -182,7 +196,28 @@ class Objective(Node):
             measured.value[~done] = np.inf
             cut_short.attach(error, (measured, done))
             raise
+        finally:
+            if owners is not None:
+                measured.repeated[done] = self._memory.repeated(points[done], owners[done])
         return measured
+
+    def evaluated(self, space: Space, names: tuple[str, ...]) -> Evaluated:
+        """Return all that it remembers. `names` are those of the function's values."""
+        memory = self._memory
+        points = memory.points(next(k for k, a in enumerate(self.functions) if a.on_host))
+        values = [
+            memory.values(number, points)
+            if each.on_host or not len(points)
+            else each.values(points.astype(space.lower.dtype)).reshape(len(points), -1)
+            for number, each in enumerate(self.functions)
+        ]
+        values[0] = np.broadcast_to(values[0], (len(points), len(names)))
+        return Evaluated.of(space.layout, points, names, values)
+
+    @property
+    def _memory(self) -> Memory:
+        assert self.session is not None and isinstance(self.session.journal, Memory)
+        return self.session.journal
 
     def _portions(self, wanted: np.ndarray) -> Iterator[np.ndarray]:
         """Take a batch at once; under a time limit, only as many as all the functions can finish."""

@@ -29,6 +29,15 @@ class Journal:
         self._new: list[tuple[int, np.ndarray, np.ndarray]] = []
         self._stored: dict[tuple[int, bytes], list[np.ndarray]] = {}
 
+    def inputs(self, points: np.ndarray, keys: np.ndarray | None) -> np.ndarray:
+        """Return the row of bytes by which each call is recognised."""
+        parts = [points] if keys is None else [points, keys]
+        return np.hstack([np.ascontiguousarray(each).view(np.uint8) for each in parts])
+
+    def originals(self, inputs: np.ndarray) -> np.ndarray:
+        """Return, for each row, the one whose call serves it too."""
+        return np.arange(len(inputs))
+
     def add(self, function: int, inputs: np.ndarray, values: np.ndarray, seconds: float) -> None:
         """Note a row of values for each row of input bytes. A call that failed has no values."""
         self._new.append((function, inputs, values))
@@ -49,13 +58,8 @@ class Journal:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the entries, to be stored."""
-        unused = [
-            (function, np.frombuffer(given, np.uint8)[None], values[None])
-            for (function, given), found in self._stored.items()
-            for values in found
-        ]
         groups = collections.defaultdict(list)
-        for function, inputs, values in self._new + unused:
+        for function, inputs, values in self._entries():
             name = f"{_PREFIX}{function}:{values.shape[1]}"
             groups[f"{name}:inputs"].append(inputs)
             groups[f"{name}:values"].append(values)
@@ -66,8 +70,17 @@ class Journal:
         for name, inputs in arrays.items():
             if name.startswith(_PREFIX) and name.endswith(":inputs"):
                 function, rows = int(name.split(":")[1]), arrays[name.replace("inputs", "values")]
-                for given, values in zip(inputs, rows, strict=True):
-                    self._stored.setdefault((function, given.tobytes()), []).append(values)
+                self._restore(function, inputs, rows)
+
+    def _entries(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        yield from self._new
+        for (function, given), found in self._stored.items():
+            for values in found:
+                yield function, np.frombuffer(given, np.uint8)[None], values[None]
+
+    def _restore(self, function: int, inputs: np.ndarray, values: np.ndarray) -> None:
+        for given, row in zip(inputs, values, strict=True):
+            self._stored.setdefault((function, given.tobytes()), []).append(row)
 
 
 @dataclasses.dataclass(eq=False)

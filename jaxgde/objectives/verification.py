@@ -102,8 +102,8 @@ class Verifier:
             f"functions give when they are called: fun={fun[first]!s:.80} for "
             f"{right.value[first]!s:.80}. These runs have failed, with Status.MISMATCH. "
             "Make the functions depend only on their "
-            "arguments and data, and let any custom derivative return their own value. If they do, "
-            "please report this.",
+            "arguments and data, give exact known values, and let any custom derivative return "
+            "their own value. If all that holds, please report this.",
             MismatchWarning,
             stacklevel=4,
         )

@@ -29,6 +29,7 @@ class ProblemArgs:
     bounds: Bounds | None = None
     args: PyTree = ()
     x0: PyTree = None
+    known: PyTree = None
     scale: PyTree = None
     constraints: ConstraintsLike = ()
     equality_tol: float = EQUALITY_TOLERANCE
@@ -95,6 +96,9 @@ class MethodArgs:
     init: str = "uniform"
     eval_batch: int | None = None
     diversity: bool = False
+    #: If a checkpoint is resumed: gives an algorithm the form in which it began, and its workers then.
+    continued: Callable[[Algorithm], Algorithm] | None = dataclasses.field(default=None, init=False)
+    workers: int | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         checks.one_of("init", self.init, STARTS)

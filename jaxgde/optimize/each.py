@@ -30,6 +30,8 @@ def count_of(problem: ProblemArgs) -> int:
     if len(counts) > 1 or 0 in counts:
         found = " and ".join(f"{count} rows in {name}" for count, name in counts.items())
         raise ValueError(f"Each has {found}. Give every Each one row for each problem.")
+    if counts and problem.known is not None:
+        raise ValueError("known is for one problem, and Each makes several. Leave one out.")
     return next(iter(counts), 0)
 
 

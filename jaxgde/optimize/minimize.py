@@ -1,6 +1,7 @@
 """`minimize`: independent runs of one search, on every core and device."""
 
 import contextlib
+import functools
 import itertools
 import os
 from collections.abc import Callable, Sequence
@@ -8,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxgde.algorithms import registry
 from jaxgde.core import checks, cut_short
 from jaxgde.core.each import marks_in
 from jaxgde.core.loop import SCAN
@@ -31,7 +31,7 @@ from jaxgde.results.result import Result
 from jaxgde.results.runs import Runs
 from jaxgde.runtime.driver import MAX_RUNS, Driver
 from jaxgde.runtime.rounds import drive, interrupted
-from jaxgde.storage.checkpoint import Checkpoint, continued
+from jaxgde.storage.checkpoint import Checkpoint, continued, stored_workers
 
 __all__ = ["minimize", "solve"]
 
@@ -54,6 +54,7 @@ def minimize(
     tol: float | None = None,
     args: PyTree = (),
     x0: PyTree = None,
+    known: PyTree = None,
     scale: PyTree = None,
     init: str = "uniform",
     constraints: ConstraintsLike = (),
@@ -92,8 +93,11 @@ def minimize(
         args: Further arguments of `fun`. What `fun` reads is read again at every call, and new
             data of the same shape compiles nothing. With `Each(rows)` here, in `x0` or in `bounds`,
             there is one problem for each row, and the result has an axis of problems first.
-        x0: A starting point, or several stacked. The rest of the population is drawn, and so are
-            repeated rows.
+        x0: A starting point, or several: stacked, as a list of dicts, or as a DataFrame. The rest of
+            the population is drawn, and so are repeated rows. Of more than `pop_size`, the best stay.
+        known: Points whose values you have: `(points, values)`, followed by each constraint's values,
+            or a table such as `result.evaluated`. They cost nothing, seed the search, and can be its
+            result.
         scale: The first population's spread around `x0`: a number, or a pytree like `x0`. None fills
             the box, and where that is open takes a spread from the sizes in `x0`.
         init: How to draw the first population: "uniform", "sobol" or "lhs".
@@ -136,8 +140,9 @@ def minimize(
     if is_traced((bounds, algorithm, seed, args, x0, scale, target, tol, generations, max_evals)):
         raise TypeError(_NOT_TRACEABLE)
     problem, budget, method = gathered(locals())
-    if algorithm and checkpoint is not None and Path(checkpoint).exists():
-        method.algorithm = continued(checkpoint, registry.get(algorithm))
+    if checkpoint is not None and Path(checkpoint).exists():
+        method.continued = functools.partial(continued, checkpoint)
+        method.workers = stored_workers(checkpoint)
     example = each.example_of(problem)
     with precision.entered(dtype, each.row(problem, example), checkpoint) as (chosen, mode):
         problems = Problems.of(
@@ -176,7 +181,10 @@ def run_search(
     generation, result = search.steps_per_generation, None
 
     def present(result: Outcome) -> Result:
-        return problems.presented(search, result, runs and count)
+        found = problems.presented(search, result, runs and count)
+        if not objective.remembers:
+            return found
+        return found.replace(_evaluated=objective.evaluated(search.space, search.ranking.columns))
 
     def asks_to_stop(step: int) -> bool:
         so_far = driver.collect()
@@ -189,7 +197,8 @@ def run_search(
         except StopIteration:
             return True
 
-    with progress_bar(progress, total) as report, ready.objective.in_session() as objective:
+    in_session = ready.objective.in_session(ready.space)
+    with progress_bar(progress, total) as report, in_session as objective:
         landscape, ready = problems.within(ready), ready.replace(objective=objective)
         final = FinalStage.of(search, ready, allowance, polish)
         final = final.replace(search=problems.within(final.search))

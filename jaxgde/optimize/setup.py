@@ -7,7 +7,7 @@ from jaxgde.core import checks
 from jaxgde.core.history import HISTORY_POINTS
 from jaxgde.core.ranking import Ranking
 from jaxgde.core.search import Search
-from jaxgde.core.space import Space, make_space
+from jaxgde.core.space import Space, lattice, make_space
 from jaxgde.core.state import make_budget, seed_words
 from jaxgde.core.tree import cast
 from jaxgde.objectives import batches
@@ -20,9 +20,10 @@ from jaxgde.objectives.errors import check_key_argument
 from jaxgde.objectives.function import Function
 from jaxgde.objectives.host import HostFunction, HostObjective
 from jaxgde.objectives.objective import Objective
-from jaxgde.objectives.traced import MOST_JACOBIAN_DIM
+from jaxgde.objectives.traced import MOST_JACOBIAN_DIM, TracedFunction
 from jaxgde.optimize.arguments import BudgetArgs, MethodArgs, ProblemArgs
 from jaxgde.optimize.each import count_of
+from jaxgde.protocol import known as known_points
 from jaxgde.protocol.algorithm import Algorithm, settled
 from jaxgde.protocol.traits import Traits
 from jaxgde.ranking.choice import ranking_for
@@ -49,39 +50,89 @@ def make_search(
     if count_of(problem):
         raise TypeError("Each works in minimize, solve and curve_fit. Give one problem here.")
     space = make_space(problem.bounds, dtype, problem.x0, problem.scale)
-    rows = None if problem.x0 is None else space.rows(problem.x0)
     constrained, noisy = bool(problem.constraints), problem.noisy
     ranking = ranking or ranking_for(problem.objectives, problem.front_size, constrained, noisy)
     sign, objective = problem.signs(ranking.shape), _objective(problem, space, ranking.shape, mode)
     ranking.check(noisy=bool(noisy or objective.noise), target=budget.target, tol=budget.tol)
+    hosts = [each.callable for each in objective.functions if each.on_host]
+    objective, known = _with_known(problem, objective, space, ranking, hosts)
+    rows = known_points.unknown(
+        None if problem.x0 is None else space.rows(problem.x0), known, space
+    )
     traits = Traits(
         space=space,
         max_evals=budget.max_evals,
         constrained=constrained,
         noisy=noisy,
         objectives=ranking.objectives,
+        workers=method.workers or max([1, *(each.processes for each in hosts)]),
     )
     given = registry.get(_usual(traits) if method.algorithm is None else method.algorithm)
+    given = method.continued(given) if method.continued else given
     algorithm = settled(given, traits, ranking, budget.generations, rows)
     if gradients := bool(algorithm.loop_schedule().gradient_cost):
         _check_for_gradients(algorithm, objective, budget.tol)
-    hosts = [each.callable for each in objective.functions if each.on_host]
+    first = max(algorithm.first_cost, 0 if rows is None else len(rows))
+    ranking, count = ranking.replace(sign=cast(sign, dtype)), None
+    if objective.remembers and (count := lattice.point_count(space)) and known:
+        count -= len(known.points)
     return Search(
         algorithm=algorithm,
         objective=objective.replace(
             shares_key=noisy and algorithm.shares_key, batch=method.eval_batch, gradients=gradients
         ),
-        ranking=ranking.replace(sign=cast(sign, dtype)),
+        ranking=ranking,
         space=space,
-        budget=make_budget(budget.generations, budget.max_evals, algorithm.first_cost, space.dim),
+        budget=make_budget(budget.generations, budget.max_evals, first, space.dim),
         seed=seed_words(method.seed),
         x0=rows,
+        known=known
+        and known_points.best_first(known, _violation(objective, known), space, ranking, algorithm),
+        room=None if count is None else np.asarray(count, np.int32),
         target=None if budget.target is None else cast(sign * budget.target, dtype),
         tol=cast(budget.tol, dtype),
         start=method.init,
         counts_failures=any(each.on_error == "worst" for each in hosts),
         diversity=method.diversity,
+        constrained=constrained,
+        remembers=objective.remembers,
     )
+
+
+def _with_known(
+    problem: ProblemArgs,
+    objective: Objective,
+    space: Space,
+    ranking: Ranking,
+    hosts: list[HostObjective],
+) -> tuple[Objective, known_points.Points | None]:
+    """Read the known points, and give them to an objective that remembers."""
+    remembers = any(each.remember for each in hosts)
+    if (objective.noisy or objective.noise) and (remembers or problem.known is not None):
+        raise ValueError(
+            f"{'remember=True' if remembers else 'known'} cannot go with noise: a lucky value would "
+            "stand for ever. Leave it out, and give any good points as x0."
+        )
+    computed = [
+        None if f.on_host else lambda points, f=f: TracedFunction.of(f).values(points)
+        for f in objective.functions[1:]
+    ]
+    known = known_points.read(problem.known, space, ranking, computed)
+    return objective.replace(remembers=remembers, known=known if remembers else None), known
+
+
+def _violation(objective: Objective, known: known_points.Points) -> np.ndarray | None:
+    total = None
+    for number, (each, values) in enumerate(
+        zip(objective.constraints, known.values[1:], strict=True)
+    ):
+        if len(each.lower) not in (1, values.shape[1]):
+            raise ValueError(
+                f"known has {values.shape[1]} values of constraint {number + 1} for each point, "
+                f"which has {len(each.lower)} limits. Give one value for each limit."
+            )
+        total = np.asarray(each.excess(values)) + (0 if total is None else total)
+    return total
 
 
 def _objective(

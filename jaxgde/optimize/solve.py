@@ -42,6 +42,7 @@ def solve(
     tol: float | None = None,
     args: PyTree = (),
     x0: PyTree = None,
+    known: PyTree = None,
     scale: PyTree = None,
     init: str = "uniform",
     constraints: ConstraintsLike = (),
@@ -78,6 +79,7 @@ def solve(
         tol: Stop a run when its population's values differ by at most this.
         args: Further arguments of `fun`.
         x0: A starting point, or several stacked.
+        known: Points with their values. They cannot be traced.
         scale: The first population's spread around `x0`.
         init: How to draw the first population: "uniform", "sobol" or "lhs".
         constraints: Functions with `g(x, *args) <= 0`, or SciPy's constraints.
@@ -130,6 +132,10 @@ def _solved(search: Search[Objective], runs: int | None, polish: bool) -> Result
     """Make so many runs; for None, one without an axis."""
     if checks.flag("polish", polish) and search.objective.on_host:
         raise ValueError("solve cannot polish a HostObjective. Use jaxgde.minimize.")
+    if search.remembers:
+        raise ValueError(
+            "solve keeps nothing between steps, as remember=True needs. Use jaxgde.minimize."
+        )
     if search.objective.function.on_host and search.objective.function.has_aux:
         raise ValueError(
             "solve cannot know the shape of a HostObjective's aux. Use jaxgde.minimize."

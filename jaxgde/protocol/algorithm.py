@@ -13,12 +13,14 @@ from jaxgde._compat import algorithm as released
 from jaxgde.core import checks
 from jaxgde.core.base_algorithm import BaseAlgorithm
 from jaxgde.core.ranking import Ranking
+from jaxgde.core.search import Search
 from jaxgde.core.space import Bounds, Space, make_space, run_bytes
 from jaxgde.core.space.sampling import STARTS
 from jaxgde.core.state import State, make_budget, seed_words
 from jaxgde.core.tree import cast, is_traced
 from jaxgde.core.types import Limit, Numbers, Precision, PyTree, Seed
 from jaxgde.protocol import ask_tell
+from jaxgde.protocol import known as known_points
 from jaxgde.protocol.spelling import warn_of_near_misses
 from jaxgde.protocol.traits import Traits
 from jaxgde.ranking.choice import ranking_for
@@ -110,6 +112,7 @@ class Algorithm(BaseAlgorithm, metaclass=_Declared):
         generations: int | None = None,
         max_evals: int | None = None,
         x0: PyTree = None,
+        known: PyTree = None,
         scale: PyTree = None,
         init: str = "uniform",
         dtype: Precision = None,
@@ -128,6 +131,7 @@ class Algorithm(BaseAlgorithm, metaclass=_Declared):
                 the pace of algorithms that change with the budget, such as `LSHADE`.
             max_evals: How many evaluations you plan to make, for the same purpose.
             x0: A starting point, or several stacked.
+            known: Points with their values, as in `minimize`. They are not asked for.
             scale: The first population's spread around `x0`, as in `minimize`.
             init: How to draw the first population: "uniform", "sobol" or "lhs".
             dtype: "float32" or "float64". None follows JAX's mode.
@@ -136,18 +140,31 @@ class Algorithm(BaseAlgorithm, metaclass=_Declared):
             front_size: The most points of the front. None is 100.
 
         Returns:
-            The state to pass to `ask`. Nothing has been evaluated yet.
+            The state to pass to `ask`. It holds only the `known` values so far.
         """
         checks.one_of("init", init, STARTS)
         space = make_space(bounds, checks.available_dtype(dtype), x0, scale)
-        rows = None if x0 is None else space.rows(x0)
         ranking = ranking_for(objectives, front_size)
+        ranking = ranking.replace(sign=np.ones(ranking.shape, space.lower.dtype))
+        points = known_points.read(known, space, ranking)
+        rows = known_points.unknown(None if x0 is None else space.rows(x0), points, space)
         traits = Traits(space=space, max_evals=max_evals, objectives=ranking.objectives)
         chosen = settled(self, traits, ranking, generations, rows)
         if chosen.loop_schedule().gradient_cost:
             raise TypeError("ask and tell pass no gradients. Use jaxgde.solve, or optax itself.")
         budget = make_budget(generations, max_evals, chosen.capacity, space.dim)
-        return ask_tell.init(self, chosen, ranking, seed_words(seed), space, budget, rows, init)
+        search: Search = Search(
+            algorithm=chosen,
+            objective=None,
+            ranking=ranking,
+            space=space,
+            budget=budget,
+            seed=seed_words(seed),
+            x0=rows,
+            known=points and known_points.best_first(points, None, space, ranking, chosen),
+            start=init,
+        )
+        return ask_tell.init(self, search)
 
     def ask(self, state: State, *, options: bool | None = None) -> PyTree:
         """Get the points to evaluate next. In a new run, these are the first population.
@@ -161,7 +178,7 @@ class Algorithm(BaseAlgorithm, metaclass=_Declared):
         Returns:
             The points, in the structure of the bounds and stacked along a first axis. If the
                 population shrinks, there are fewer and fewer. Under `jit` their number is fixed,
-                and only the first `state.size` count.
+                and only the first `state.trial_count` count.
         """
         return ask_tell.ask(ask_tell.from_init(state), options)
 
@@ -266,4 +283,11 @@ def settled(
     if size is not None and given.pop_size is None and x0 is not None:
         size = max(size, len(x0))
     chosen = chosen if size == chosen.pop_size else chosen.replace(pop_size=size)
+    schedule = chosen.loop_schedule()
+    if (
+        given.pop_size
+        and x0 is not None
+        and not (traits.noisy or schedule.one_by_one or schedule.gradient_cost)
+    ):
+        x0 = x0[: given.pop_size]  # all are evaluated, and the best become the members
     return chosen.configured(traits.space, generations, traits.max_evals, x0)

@@ -15,11 +15,11 @@ from jaxgde.core.history import HISTORY_POINTS
 from jaxgde.core.objective import Measurement
 from jaxgde.core.ranking import Ranking
 from jaxgde.core.search import Run, Search
-from jaxgde.core.space import Space
+from jaxgde.core.seeding import Seeds
 from jaxgde.core.space.variables import Options
-from jaxgde.core.state import Budget, State, run_key
+from jaxgde.core.state import State
 from jaxgde.core.tree import cast, is_traced
-from jaxgde.core.types import Numbers, PyTree
+from jaxgde.core.types import PyTree
 from jaxgde.results.front import Front
 
 
@@ -36,6 +36,7 @@ class AskingState(State):
     algorithm: BaseAlgorithm
     ranking: Ranking
     record: PyTree
+    seeds: Seeds | None = None
     asked: PyTree = None
 
     def front(self) -> Front:
@@ -49,23 +50,19 @@ class AskingState(State):
         )
 
 
-@functools.partial(jax.jit, static_argnames="start")
-def init(
-    given: BaseAlgorithm,
-    algorithm: BaseAlgorithm,
-    ranking: Ranking,
-    seed: Numbers,
-    space: Space,
-    budget: Budget,
-    x0: Numbers | None,
-    start: str,
-) -> State:
+@jax.jit
+def init(given: BaseAlgorithm, search: Search) -> State:
     """See `Algorithm.init`."""
-    dtype = space.lower.dtype
-    ranking = ranking.replace(sign=jnp.ones(ranking.shape, dtype))
-    state = ranking.prepared(step.begin(algorithm, run_key(seed, 0), space, budget, x0, start))
-    parts = {"given": cast(given, dtype), "algorithm": algorithm, "ranking": ranking}
-    return asking(algorithm, AskingState(**vars(state), **parts, record=ranking.begin(state)))
+    run, algorithm = search.begin(jnp.zeros((), np.uint32)), search.algorithm
+    state = AskingState(
+        **vars(run.state),
+        given=cast(given, search.space.lower.dtype),
+        algorithm=algorithm,
+        ranking=search.ranking,
+        record=run.record,
+        seeds=run.seeds,
+    )
+    return asking(algorithm, state)
 
 
 def from_init(state: object) -> AskingState:
@@ -82,8 +79,8 @@ def ask(state: AskingState, options: bool | None) -> PyTree:
         if options:
             raise TypeError("ask(options=True) cannot be traced. Use the indices, with lax.switch.")
         return layout.unravel(points)
-    if state.live is not None:
-        points = jnp.asarray(np.asarray(points)[: int(state.live)])
+    if (count := int(state.trial_count)) < len(points):
+        points = jnp.asarray(np.asarray(points)[:count])
     if options is None and any(isinstance(c, Options) and not c.numeric for c in layout.codings):
         warnings.warn(
             "ask gives the index of each option of a Choice that is not all numbers. Call "
@@ -99,7 +96,7 @@ def tell(given: BaseAlgorithm, state: AskingState, fitness: ArrayLike) -> State:
     xp = jnp if is_traced(fitness) else np
     values = xp.asarray(fitness, state.fitness.dtype)
     rows = 1 if state.one_by_one else len(state.fitness)
-    asked = rows if is_traced(state.live) or state.live is None else int(state.live)
+    asked = rows if is_traced(state.trial_count) else int(state.trial_count)
     shape = state.ranking.shape
     if values.shape not in ((rows, *shape), (asked, *shape)):
         wanted = f"shape {(asked, *shape)}, a row" if shape else f"{asked} values, one"
@@ -135,12 +132,11 @@ def _tell(given: BaseAlgorithm, state: AskingState, values: Array) -> State:
     (search, run), (trials, notes) = _as_run(algorithm, state), state.asked
     told = search.tell(run, trials, notes, Measurement(values))
     new = asking(algorithm, step.renewed(algorithm, step.refreshed(algorithm, told.state)))
-    return new.replace(record=told.record)
+    return new.replace(record=told.record, seeds=told.seeds)
 
 
 def _as_run(algorithm: BaseAlgorithm, state: AskingState) -> tuple[Search, Run]:
     parts = {"space": state.space, "budget": state.budget, "ranking": state.ranking}
     search: Search = Search(algorithm=algorithm, objective=None, seed=state.key, **parts)  # type: ignore[arg-type]
-    return search, Run(
-        state=state.replace(asked=None), status=jnp.zeros((), np.int32), record=state.record
-    )
+    status, state = jnp.zeros((), np.int32), state.replace(asked=None)
+    return search, Run(state=state, status=status, record=state.record, seeds=state.seeds)

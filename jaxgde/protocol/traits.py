@@ -17,6 +17,7 @@ class Traits:
         constrained: Whether there are constraints.
         noisy: Whether the objective takes a key, and so gives random values.
         objectives: The number of objectives.
+        workers: How many points the objective evaluates at once, in as many processes.
     """
 
     space: Space
@@ -24,3 +25,4 @@ class Traits:
     constrained: bool = False
     noisy: bool = False
     objectives: int = 1
+    workers: int = 1

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgde.core.base_algorithm import BaseAlgorithm
-from jaxgde.core.history import Grid
 from jaxgde.core.objective import Measurement
 from jaxgde.core.outcome import Outcome
 from jaxgde.core.ranking import Ranking, Select
@@ -59,6 +58,13 @@ class Pareto(Ranking):
     @property
     def shape(self) -> tuple[int, ...]:
         return (len(self.names),)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.names
+
+    def order(self, scores: Array) -> Array:
+        return order(fronts.dominator_counts(scores[:, :-1], scores[:, -1]).astype(scores.dtype))
 
     @property
     def description(self) -> dict[str, int]:
@@ -167,7 +173,7 @@ class Pareto(Ranking):
         values = jnp.where(state.fitness[:, None] < jnp.inf, values, jnp.inf)
         points, slots = state.space.points(state.population), lax.iota(np.int32, SNAPSHOTS)
         kept = lax.cummax(jnp.where(record.nfev > 0, slots, 0))
-        grid = Grid.of(search.algorithm, search.budget).point(record.nfev[kept])
+        grid = search.grid().point(record.nfev[kept])
         return outcome.replace(
             x=points[rows],
             fun=sign * values[rows],

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from jaxgde.core.space import Box
@@ -14,6 +15,7 @@ from jaxgde.core.space.variables import Choice, Options
 from jaxgde.core.types import PyTree
 from jaxgde.output import files
 from jaxgde.results import pytrees
+from jaxgde.results.evaluated import Evaluated
 from jaxgde.results.fit import Fit
 from jaxgde.results.front import Front
 from jaxgde.results.result import Result
@@ -21,6 +23,8 @@ from jaxgde.results.runs import FORMAT_VERSION
 
 _CLASSES = {"Result": Result, "Front": Front, "Fit": Fit}
 _POINTS = ("x", "population", "on_bound")
+# The fields that a file may lack.
+_ADDED = {"_problems": {"value": False}, "_evaluated": {"value": None}}
 
 
 def load(path: str | os.PathLike[str], like: PyTree = None) -> Result | Front | Fit:
@@ -46,7 +50,7 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> Result | Front | 
     arrays = files.load_arrays(Path(path), "result", FORMAT_VERSION)
     with files.reading(Path(path)):
         header, kind = json.loads(arrays["fields"].item()), _CLASSES[arrays["class"].item()]
-        header = {"_problems": {"value": False}} | header  # which format 1 lacks
+        header = _ADDED | header
         plain = pytrees.Decoder(arrays, _options)
         fields = {each.name: _field(plain, header, each.name) for each in dataclasses.fields(kind)}
         if kind is Fit:
@@ -54,6 +58,8 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> Result | Front | 
     # The file is whole, so any fault from here on is the template's.
     decode, template = pytrees.Decoder(arrays, _options), () if like is None else (_template(like),)
     fields |= {name: decode(header[name], *template) for name in _POINTS}
+    if fields["_evaluated"] is not None:
+        fields["_evaluated"] = Evaluated(decode(header["_evaluated"], *map(_by_column, template)))
     if lost := ", ".join(dict.fromkeys(decode.lost)):
         warnings.warn(
             f"{path} holds {lost}, which came back as dicts or names. To get them whole, give the "
@@ -73,6 +79,16 @@ def _field(decode: pytrees.Decoder, header: pytrees.Json, name: str) -> PyTree:
 
 def _options(leaf: object) -> Sequence[object] | None:
     return tuple(leaf.options) if isinstance(leaf, Choice) else None
+
+
+def _by_column(template: PyTree) -> dict[str, Choice]:
+    """Name the choices of a template as a table of points does."""
+    found = jax.tree.leaves_with_path(template)
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in found
+        if isinstance(leaf, Choice)
+    }
 
 
 def _template(like: PyTree) -> PyTree:

@@ -8,7 +8,7 @@ import operator
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,10 @@ from jaxgde.core.tree import Node, is_traced, static
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.output import files
 from jaxgde.results import frames, pytrees
+from jaxgde.results.evaluated import Evaluated
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 R = TypeVar("R", bound="Runs")
 
@@ -47,6 +51,20 @@ class Runs(Node):
     failures: Numbers = 0  # type: ignore[assignment]
     on_bound: PyTree = None
     _problems: bool = static(default=False)  # whether even its last axis is one of problems
+    _evaluated: Evaluated | None = static(default=None)
+
+    @property
+    def evaluated(self) -> "DataFrame":
+        """With `remember=True`, a table of every point: the known ones, and then those of all runs.
+
+        It has a column for each variable, `fun` or one for each objective, and `constraint1` and so
+        on. A value is NaN where the function failed. `known=` takes the table as it is.
+        """
+        if self._evaluated is None:
+            raise AttributeError(
+                "This search kept no points. Give it a HostObjective with remember=True."
+            )
+        return self._evaluated.to_frame()
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -66,7 +84,8 @@ class Runs(Node):
         Args:
             path: The file, in NumPy's `.npz` format. Missing folders are made.
         """
-        write(path, type(self), self.__getstate__())
+        columns = self._evaluated and self._evaluated.columns
+        write(path, type(self), self.__getstate__() | {"_evaluated": columns})
 
     def __getitem__(
         self, runs: int | slice | ArrayLike | tuple[int | slice | ArrayLike, ...]

@@ -109,6 +109,20 @@ def continued(path: str | os.PathLike[str] | None, algorithm: Algorithm) -> Algo
     return stored_work.continued_algorithm(algorithm, _stored_settings(path) if path else None)
 
 
+def stored_workers(path: str | os.PathLike[str]) -> int | None:
+    """Return the workers for which a checkpoint's steps were sized. They keep that size."""
+
+    def batches(node: object) -> Iterator[int]:
+        if isinstance(node, dict) and node.get("class") == "QuadraticES":
+            yield node["batch"]
+        for each in (
+            node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+        ):
+            yield from batches(each)
+
+    return next(batches((_stored_settings(path) or {}).get("algorithm")), None)
+
+
 def _stored_settings(path: str | os.PathLike[str]) -> dict[str, Any] | None:
     with contextlib.suppress(OSError, ValueError, KeyError):
         arrays = files.load_arrays(file_of(path), "checkpoint", FORMAT_VERSION)

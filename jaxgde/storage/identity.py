@@ -53,7 +53,7 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
     """
     space, objective = search.space, search.objective
     dim, budget = space.dim, search.budget
-    data = {
+    data: dict[str, Any] = {
         "bounds": [space.floor[:dim], space.ceiling[:dim]],
         "x0": None if search.x0 is None else search.x0[:, :dim],
         "target": search.target,
@@ -61,6 +61,9 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
     }
     if space.outer is not None and not space.outer.whole:
         data["scale"] = space.scale
+    if search.known is not None:
+        rows, measured = search.known.rows, search.known.measured
+        data["known"] = [rows[:, :dim], *jax.tree.leaves(measured)]
     described = describe(
         {
             "algorithm": search.algorithm,
@@ -88,6 +91,8 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
         contents["variables"] = descriptions.of_code(variables)
     if objective.noisy:
         described["noisy"], contents["noisy"] = True, {"always": {"keys": "fresh"}}
+    if search.remembers:
+        contents["remember"] = {"always": {"kept": "yes"}}
     if search.diversity:
         contents["diversity"] = {"always": {"recorded": "yes"}}
     described |= search.ranking.description | revised(search.algorithm, ready.ranking, space)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
 
-from jaxgde.core.history import Grid, regridded
+from jaxgde.core.history import regridded
 from jaxgde.core.objective import Measurement
 from jaxgde.core.outcome import Status
 from jaxgde.core.search import Run, Search
@@ -16,7 +16,7 @@ from jaxgde.ranking.plain import Plain
 
 def obstacle(search: Search, before: Budget) -> str | None:
     """Say why runs that began under another budget cannot take that of a search."""
-    old, new = (Grid.of(search.algorithm, each, np) for each in (before, search.budget))
+    old, new = search.replace(budget=before).grid(np), search.grid(np)
     if new.last < old.last + old.first:
         return "a budget can only grow, by a generation or more"
     if _follows_schedule(search):
@@ -31,7 +31,7 @@ def obstacle(search: Search, before: Budget) -> str | None:
 def extended(search: Search, runs: Run, budget: Budget) -> Run:
     """Give stored runs a larger budget, and wake those that the old one stopped."""
     before = jax.tree.map(lambda leaf: leaf[0], runs.state.budget)
-    grids = (Grid.of(search.algorithm, each, np) for each in (before, search.budget))
+    grids = search.replace(budget=before).grid(np), search.grid(np)
     record = jax.vmap(search.ranking.under_budget)(runs.state, runs.record, budget)
     spent = np.isin(runs.status, [Status.GENERATIONS, Status.MAX_EVALS])
     return runs.replace(

@@ -71,5 +71,5 @@ def journal_of(search: Search) -> Journal | None:
     """Start a journal of a search's evaluations, if they are host code's."""
     if (session := search.objective.session) is None:
         return None
-    session.journal = Journal()
+    session.journal = session.journal or Journal()
     return session.journal

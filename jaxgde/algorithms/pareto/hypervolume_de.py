@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxgde.core.state import State
 from jaxgde.core.tree import static
 from jaxgde.core.types import PyTree
+from jaxgde.operators.binary import offspring
 from jaxgde.operators.bounds import repair
 from jaxgde.operators.crossover import crossover_mask
 from jaxgde.operators.mutation import move
@@ -25,6 +26,9 @@ _NEIGHBOUR_OF = 12
 # Crossover moves between local fronts, which pays later than success can show.
 _FAVOUR = np.array([2, 1, 1, 1])
 _LEAST_SHARE, _MEMORY, _MUTATED = 0.05, 0.8, 0.3
+# With binary variables: the share of mates that are neighbours, and of members that compete to be a
+# parent. A power of the objectives' weights above 1 favours the ends of the front.
+_NEAR_MATES, _COMPETING, _SKEW = 0.8, 0.4, 4
 
 
 class HypervolumeDE(MultiObjective):
@@ -111,3 +115,26 @@ class HypervolumeDE(MultiObjective):
         squares = fence(jnp.where(drawn == rows[None, None], jnp.inf, squares))
         nearest = squares == jnp.min(squares, axis=1, keepdims=True)
         return list(fence(jnp.max(jnp.where(nearest, drawn, 0), axis=1)))
+
+
+class BinaryHypervolumeDE(HypervolumeDE):
+    """The same selection for many variables with two values."""
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
+        rows, anywhere = self._aimed(state, rng), self._winners(state, rng)
+        near = self._neighbours(state, rng, rows)[0]
+        mates = jnp.where(rng.chance(_NEAR_MATES, rows.shape), near, anywhere)
+        return offspring(state, rng, *(take(state.population, a) for a in (rows, mates))), None
+
+    def adapt(self, state: State, rows: Array, notes: PyTree) -> State:
+        return state
+
+    def _aimed(self, state: State, rng: Random) -> Array:
+        """Return for each trial the best of some members, by its worst value under random weights."""
+        values = fronts.normalised(state.members, state.fitness < jnp.inf)
+        weights = (-jnp.log(rng.open_uniform(values.shape)).astype(values.dtype)) ** _SKEW
+        worst = jnp.max(weights[:, None] * values[None], axis=-1)
+        among = (
+            rng.chance(_COMPETING, worst.shape) & (state.fitness == jnp.min(state.fitness))[None]
+        )
+        return jnp.argmin(jnp.where(among, worst, jnp.inf), axis=1).astype(np.int32)

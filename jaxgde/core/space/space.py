@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxgde.core import checks
-from jaxgde.core.space import starts
+from jaxgde.core.space import starts, tables
 from jaxgde.core.space.box import Bounds, as_box
 from jaxgde.core.space.layout import Layout
 from jaxgde.core.tree import Node, is_traced, static
@@ -153,28 +153,37 @@ class Space(Node):
         return rows[:, : self.dim]
 
     def moved(self, rows: Array, points: Array) -> Array:
-        """Give rows the continuous variables of some points."""
+        """Change the coordinates in which rows do not stand for some points."""
         kept = rows[:, : self.dim]
-        return rows.at[:, : self.dim].set(jnp.where(self.continuous[None], points, kept))
+        return rows.at[:, : self.dim].set(jnp.where(self.points(rows) == points, kept, points))
+
+    def holds(self, points: Numbers) -> Numbers:
+        """Mark the coordinates of flat points that lie within the bounds, as the user gave those."""
+        lower, upper = (np.asarray(a)[None, : self.dim] for a in (self.floor, self.ceiling))
+        # Bounds were rounded inwards to the dtype, so allow for that one step.
+        slack = np.where(self.layout.logarithmic, 2 * _inset(lower, upper, lower.dtype), 0)
+        low, high = np.nextafter(lower, -np.inf) - slack, np.nextafter(upper, np.inf) + slack
+        return (points >= low) & (points <= high)
+
+    def inside(self, points: Numbers) -> Numbers:
+        """Return flat points in the space's dtype, and within its bounds."""
+        lower, upper = self.floor[None, : self.dim], self.ceiling[None, : self.dim]
+        xp = jnp if is_traced((points, self)) else np
+        return xp.clip(points.astype(lower.dtype), lower, upper)
 
     def rows(self, x0: PyTree) -> Numbers:
         """Check one starting point, or a stack of them, and return padded rows."""
-        points = self.layout.ravel("x0", x0, stacked=True).reshape(-1, self.dim)
+        points = _flat(self.layout, x0)
         xp = jnp if is_traced((points, self)) else np
-        lower, upper = self.floor[None, : self.dim], self.ceiling[None, : self.dim]
         if xp is np:
-            # Bounds were rounded inwards to the dtype, so allow for that one step.
-            slack = np.where(self.layout.logarithmic, 2 * _inset(lower, upper, lower.dtype), 0)
-            low, high = np.nextafter(lower, -np.inf) - slack, np.nextafter(upper, np.inf) + slack
-            for row, index in np.argwhere(~((points >= low) & (points <= high)))[:1]:
-                shown = points[row, index], lower[0, index], upper[0, index]
+            for row, index in np.argwhere(~self.holds(points))[:1]:
+                shown = points[row, index], self.floor[index], self.ceiling[index]
                 value, least, most = np.exp(shown) if self.layout.logarithmic[index] else shown
                 raise ValueError(
                     f"x0 is {value} at {self.layout.name(index)}, outside the bounds "
                     f"[{least}, {most}]. Move it inside, or widen the bounds."
                 )
-        inside = xp.clip(points.astype(lower.dtype), lower, upper)
-        return xp.pad(inside, ((0, 0), (0, len(self.lower) - self.dim)))
+        return xp.pad(self.inside(points), ((0, 0), (0, len(self.lower) - self.dim)))
 
     def _array_module(self, x: Numbers) -> ModuleType:
         return np if isinstance(x, np.ndarray) and not is_traced(self) else jnp
@@ -202,11 +211,7 @@ def make_space(
         raise ValueError(f"bounds have {layout.dim:,} variables: give from 1 to {MAX_DIM:,}.")
     lower, upper = plain.ravel("lower", box.lower), plain.ravel("upper", box.upper)
     integer = None if box.integer is None else plain.ravel("integer", box.integer).astype(bool)
-    start = (
-        box._start
-        if x0 is None
-        else layout.ravel("x0", x0, stacked=True).reshape(-1, layout.dim)[0]
-    )
+    start = box._start if x0 is None else _flat(layout, x0)[0]
     if scale is not None and start is None:
         raise ValueError(f"scale={scale!r:.200} is the first spread around x0. Give x0 too.")
     wide, is_open = np.zeros(layout.dim, bool), False
@@ -238,6 +243,11 @@ def make_space(
     if scale is None:  # the other variables are drawn from their whole ranges
         spread = xp.where(np.pad(wide, padding), spread, space.upper - space.lower)
     return space.replace(outer=outer).around(space.start, spread)  # type: ignore[type-var]
+
+
+def _flat(layout: Layout, x0: PyTree) -> Numbers:
+    points = layout.ravel("x0", tables.as_stack("x0", layout, x0), stacked=True)
+    return points.reshape(-1, layout.dim)
 
 
 def _checked_scale(layout: Layout, scale: PyTree) -> Numbers:

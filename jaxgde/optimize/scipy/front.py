@@ -163,7 +163,7 @@ def differential_evolution(
             search = search.replace(objective=objective)
         search = search.replace(tol=cast((atol, tol), _FLOAT), tol_rule=_agreed)
         pause = 1 if callback is not None or disp else SCAN
-        with search.objective.in_session() as objective:
+        with search.objective.in_session(search.space) as objective:
             task = Task(search.replace(objective=objective), range(1), verifier)
             result = iterate(
                 Driver([task], pause=pause), verifier, host, limits, callback, disp, tol

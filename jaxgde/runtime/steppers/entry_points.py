@@ -34,6 +34,7 @@ class Progress(NamedTuple):
     spent: Numbers
     size: Numbers
     phase: Numbers
+    trials: Numbers  # of its next step
 
 
 def per_search(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -64,8 +65,10 @@ def in_stage(search: Search, run: Run, where: Place) -> tuple[Search, Run]:
 def progress_of(search: Search, run: Run) -> Progress:
     """Return where a run stands."""
     state, schedule = run.state, search.algorithm.loop_schedule()
-    place = jnp.asarray(state.size, np.int32), jnp.asarray(schedule.phase(state), np.int32)
-    return Progress(run.status == 0, state.step, state.spent, *place)
+    counts = state.size, schedule.phase(state), state.trial_count
+    return Progress(
+        run.status == 0, state.step, state.spent, *(jnp.asarray(each, np.int32) for each in counts)
+    )
 
 
 def _with_progress(search: Search, lanes: Lanes, run: Run) -> tuple[Lanes, Progress]:

@@ -28,20 +28,21 @@ Column: TypeAlias = Any
 
 
 class Standing(NamedTuple):
-    """The columns of a table with a row of integers for each lane. The first five are `Progress`."""
+    """The columns of a table with a row of integers for each lane. The first six are `Progress`."""
 
     going: Column
     step: Column
     spent: Column
     size: Column
     phase: Column
+    trials: Column
     due: Column  # whether it waits for a restart
     asked: Column  # how many of its trials are in the pool
     first: Column  # and where
 
     @property
     def progress(self) -> Progress:
-        return Progress(self.going > 0, self.step, self.spent * SPENT_UNIT, self.size, self.phase)
+        return Progress(self.going > 0, self.step, self.spent * SPENT_UNIT, *self[3:6])
 
 
 class Orders(NamedTuple):
@@ -119,7 +120,7 @@ def tell_and_ask(
     now = Standing(*table.T)
     fits = (orders.floor < now.size) & (now.size <= orders.room) & serves(where[0], now.phase)
     asking = fits & (now.going > 0) & (now.step < orders.until) & (now.due == 0)
-    asked = jnp.where(asking, jnp.minimum(now.size, rows), 0)
+    asked = jnp.where(asking, jnp.minimum(now.trials, rows), 0)
     if on_accelerator():
         firsts, own = orders.first, jax.tree.map(_cut, runs, cuts)
         trials, requests = jax.vmap(ask)(lax.iota(np.int32, len(table)), own)

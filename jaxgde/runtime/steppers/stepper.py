@@ -50,7 +50,7 @@ class Stepper(abc.ABC):
         self.tasks, self.search = tasks, tasks[0].search
         self.lanes, self.device, self.alone, self.scan = lanes, device, alone, scan
         self._stepping = _Placed(Sweep.of(tasks, self._for_steps), device)
-        self._outline = _Placed(Sweep.of(tasks, lambda each: each.replace(objective=None)), device)
+        self._outline = _Placed(Sweep.of(tasks, _outline), device)
         algorithm = self.search.algorithm
         self._saving = saving = costs.least_saving(self.search, runs)
         self._together, self._lock = on_accelerator(), threading.Lock()
@@ -93,7 +93,9 @@ class Stepper(abc.ABC):
         state, status = lanes.content.state, np.array(lanes.content.status)
         step = np.array(state.step)
         size = np.array(self.stages[0].rows + 0 * step if state.live is None else state.live)
-        return lanes, Progress(status == 0, step, 0 * step, size, 0 * step + self.stages[0].phase)
+        trials = size if state.spared is None else size - np.array(state.spared)
+        phase = 0 * step + self.stages[0].phase
+        return lanes, Progress(status == 0, step, 0 * step, size, phase, trials)
 
     def outcome(self, batch: Batch) -> Outcome:
         """Return what the runs have found so far, in NumPy arrays."""
@@ -165,6 +167,11 @@ class _Placed:
     @functools.cached_property
     def data(self) -> list[Array]:
         return jax.device_put(jax.tree.leaves(self.sweep), devices.sharding(self.device))
+
+
+def _outline(search: Search) -> Search:
+    """Leave the objective out. Known points make steps as a run begins, which may need its limits."""
+    return search.replace(objective=search.known and search.objective.without_function())
 
 
 def fetched(outcome: tuple[Lanes, Progress]) -> tuple[Lanes, Progress]:

@@ -190,3 +190,9 @@ def backend(workers: Any, timeout: float | None, computes_with_jax: bool) -> Bac
     if callable(workers):
         return Mapping(workers)
     return Local(devices.cores() if workers == -1 else workers, timeout)
+
+
+def width_of(workers: object) -> int:
+    """Return how many calls some workers make at once, without starting any."""
+    with contextlib.closing(backend(workers, None, False)) as unused:
+        return unused.width()

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from jaxgde._compat import stored_work
-from jaxgde.core.history import Grid
 from jaxgde.core.outcome import Outcome
 from jaxgde.core.search import Run, Search
 from jaxgde.core.types import Numbers
@@ -99,7 +98,7 @@ class SearchJob:
         search = search.replace(levels=np.array(levels, dtype)) if levels else search
         if shares := problem.benchmark and problem.benchmark.marks:
             # Under another budget, the recording points keep their shares of it.
-            last = int(Grid.of(search.algorithm, search.budget, np).last)
+            last = int(search.grid(np).last)
             last = int(search.budget.evaluations) if search.budget.evaluations < 2 * last else last
             marks = [mark * last // shares[-1] for mark in shares]
             search = search.replace(marks=np.array(marks, search.budget.evaluations.dtype))
@@ -184,7 +183,10 @@ class SearchJob:
         ends = np.cumsum([len(part.runs) for part in parts])
         rows = [slice(start, stop) for start, stop in itertools.pairwise([0, *ends])]
         saved = [store.unfinished(part.cell, part.runs) for part in parts] if store else []
-        with self.ready.objective.in_session() as objective, contextlib.ExitStack() as stack:
+        with (
+            self.ready.objective.in_session(self.ready.space) as objective,
+            contextlib.ExitStack() as stack,
+        ):
             # Only searches without host code share a batch with other cells.
             own = {self: self.ready.replace(objective=objective)}
             driver, save = self._driver(parts, report, own), None

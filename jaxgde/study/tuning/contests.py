@@ -61,7 +61,7 @@ class Track:
     ) -> dict[str, np.ndarray]:
         width, count = self._schedule.width, len(algorithms) * len(numbers)
         memory = job.memory or devices.memory_of(devices.slots()[0])
-        with job.ready.objective.in_session() as objective:
+        with job.ready.objective.in_session(job.ready.space) as objective:
             ready = job.ready.replace(objective=objective)
             tasks = [
                 Task(ready.replace(algorithm=each), numbers, job.verifier) for each in algorithms

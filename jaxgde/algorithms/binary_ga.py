@@ -1,0 +1,43 @@
+"""What `Auto` is for many variables with two values."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgde.core.state import State
+from jaxgde.core.step import row_hashes
+from jaxgde.core.tree import is_traced
+from jaxgde.core.types import Limit, PyTree
+from jaxgde.operators import binary
+from jaxgde.operators.sorting import keep_best
+from jaxgde.protocol.algorithm import Algorithm
+from jaxgde_kernels.random import Random
+from jaxgde_kernels.trial import take
+
+_LEAST_SIZE, _MOST_SIZE = 8, 200
+# A member gets so many evaluations, times the square root of the number of variables.
+_GENERATIONS = 32
+
+
+class BinaryGA(Algorithm):
+    """Parents win tournaments of two, and the best distinct points of parents and children survive."""
+
+    @staticmethod
+    def size_for(dim: int, max_evals: Limit) -> int:
+        """Return a population that has time to converge."""
+        evaluations = 10_000 * dim if max_evals is None or is_traced(max_evals) else int(max_evals)
+        size = round(evaluations / (_GENERATIONS * dim**0.5))
+        return min(max(size, _LEAST_SIZE), _MOST_SIZE, max(evaluations, 4))
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
+        # The members are sorted, so the lower row wins.
+        winners = jnp.min(rng.integers(state.size, (2, 2, len(state.fitness))), axis=0)
+        return binary.offspring(state, rng, *(take(state.population, a) for a in winners)), None
+
+    def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
+        rows = jnp.vstack([trials, state.population])
+        scores, places = jnp.concatenate([fitness, state.fitness]), np.arange(len(rows))
+        hashes = row_hashes(binary.alike(state.space, rows))
+        same = (hashes[:, None] == hashes[None]) & (scores[:, None] == scores[None])
+        repeats = jnp.any(same & (places[:, None] > places[None]), axis=1)
+        return keep_best(state, rows, jnp.where(repeats, jnp.inf, scores))
