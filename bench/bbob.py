@@ -1,6 +1,7 @@
 """Quality on COCO's 24 BBOB functions, through ioh, beside minionpy and pycma.
 
     python bench/bbob.py              # the share of 51 targets reached, against the peers
+    python bench/bbob.py auto "pycma lq" --budget 100   # few evaluations, against lq-CMA-ES
     python bench/bbob.py --parity     # JADE, L-SHADE and jSO against minionpy's, at equal settings
     python bench/bbob.py --ablation   # auto with each phase left out in turn
 
@@ -90,6 +91,15 @@ def final_error(contender: str, function: int, instance: int, dim: int, per_vari
             minionpy.Minimizer(
                 listed, bounds, None, words[0], budget, None, seed, options or None
             ).optimize()
+        elif contender == "pycma lq":
+            import cma
+
+            generator = np.random.default_rng(seed)
+            # As in Hansen's own experiments: no bounds, and restarts with twice the population.
+            settings = {"seed": seed, "verbose": -9, "verb_log": 0}
+            settings["conditioncov_alleviate"] = [np.inf, np.inf]
+            start = functools.partial(generator.uniform, -4, 4, dim)
+            cma.fmin_lq_surr2(lambda x: counted([x])[0], start, 2, settings, restarts=9)
         elif name == "pycma":
             import cma
 
