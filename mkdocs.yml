@@ -131,6 +131,7 @@ nav:
           - reference/algorithms/mode.md
           - reference/algorithms/cma-es.md
           - reference/algorithms/ma-es.md
+          - reference/algorithms/quadratic-es.md
           - reference/algorithms/evolution-strategies.md
           - reference/algorithms/portfolio.md
           - reference/algorithms/restarts.md

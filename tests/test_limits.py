@@ -72,6 +72,14 @@ SIZES = {
     "max_evals": (lambda: minimize(bowl, BOX, max_evals=HUGE), "1,073,741,823"),
     "objectives": (lambda: minimize(bowl, BOX, objectives=HUGE), "2 to 10"),
     "workers": (lambda: jaxgde.HostObjective(bowl, workers=HUGE), "4,096"),
+    "known": (
+        lambda: minimize(
+            bowl, BOX, known=(np.broadcast_to(0.0, (HUGE, 2)), np.broadcast_to(0.0, HUGE))
+        ),
+        "1,000,000",
+    ),
+    "batch": (lambda: jaxgde.QuadraticES(batch=HUGE), "4,096"),
+    "variables of the model": (lambda: minimize(bowl, wide(101), "quadratic-es"), "up to 100"),
     "popsize": (lambda: differential_evolution(bowl, BOX, popsize=HUGE), "16 GiB"),
     "maxiter": (lambda: differential_evolution(bowl, BOX, maxiter=HUGE), "1,073,741,824"),
     "phases": (lambda: jaxgde.Portfolio([jaxgde.Phase("gde")] * 33), "32"),

@@ -1,11 +1,10 @@
 """What `Auto` is for many variables with two values."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxgde.core.state import State
-from jaxgde.core.step import row_hashes
+from jaxgde.core.step import repeats
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Limit, PyTree
 from jaxgde.operators import binary
@@ -36,8 +35,7 @@ class BinaryGA(Algorithm):
 
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
         rows = jnp.vstack([trials, state.population])
-        scores, places = jnp.concatenate([fitness, state.fitness]), np.arange(len(rows))
-        hashes = row_hashes(binary.alike(state.space, rows))
-        same = (hashes[:, None] == hashes[None]) & (scores[:, None] == scores[None])
-        repeats = jnp.any(same & (places[:, None] > places[None]), axis=1)
-        return keep_best(state, rows, jnp.where(repeats, jnp.inf, scores))
+        scores = jnp.concatenate([fitness, state.fitness])
+        # With its score, so that a member that was never evaluated hides no other.
+        repeated = repeats(jnp.column_stack([binary.alike(state.space, rows), scores]))
+        return keep_best(state, rows, jnp.where(repeated, jnp.inf, scores))

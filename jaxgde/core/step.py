@@ -141,11 +141,15 @@ def row_hashes(rows: Array) -> Array:
     return jnp.sum(mix(words + mix(lax.iota(np.uint32, words.shape[1]))[None]), 1, np.uint32)
 
 
+def repeats(rows: Array) -> Array:
+    """Mark the rows that equal an earlier one. A rare clash of hashes may hide one."""
+    by_hash = order((row_hashes(rows.astype(np.float32)) >> 8).astype(np.float32))
+    same = jnp.all(rows[by_hash[1:]] == rows[by_hash[:-1]], axis=1)
+    return jnp.zeros(len(rows), bool).at[by_hash[1:]].set(same)
+
+
 def _with_starts(population: Array, x0: Array) -> Array:
     """Put starting points in the first rows, except repeats: equal members would never move."""
     if len(x0) > 1:
-        rows = order((row_hashes(x0.astype(np.float32)) >> 8).astype(np.float32))
-        repeats = jnp.all(x0[rows[1:]] == x0[rows[:-1]], axis=1)
-        repeated = jnp.zeros(len(x0), bool).at[rows[1:]].set(repeats)
-        x0 = jnp.where(repeated[:, None], population[: len(x0)], x0)
+        x0 = jnp.where(repeats(x0)[:, None], population[: len(x0)], x0)
     return population.at[: len(x0)].set(x0)

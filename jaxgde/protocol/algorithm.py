@@ -284,10 +284,6 @@ def settled(
         size = max(size, len(x0))
     chosen = chosen if size == chosen.pop_size else chosen.replace(pop_size=size)
     schedule = chosen.loop_schedule()
-    if (
-        given.pop_size
-        and x0 is not None
-        and not (traits.noisy or schedule.one_by_one or schedule.gradient_cost)
-    ):
-        x0 = x0[: given.pop_size]  # all are evaluated, and the best become the members
+    if x0 is not None and not (traits.noisy or schedule.one_by_one or schedule.gradient_cost):
+        x0 = x0[: chosen.pop_size]  # all are evaluated, and the best become the members
     return chosen.configured(traits.space, generations, traits.max_evals, x0)

@@ -1,5 +1,6 @@
 """`known=`: points that come with their values."""
 
+import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -43,8 +44,8 @@ def read(
     if is_traced((space, jax.tree.leaves(known) if isinstance(known, tuple) else ())):
         raise TypeError("known cannot go with traced points or bounds. Leave it out.")
     given, values = _apart(known, ranking.columns, len(constraints))
+    checks.whole("The number of known points", operator.length_hint(values[0]), 0, MOST_KNOWN)
     points, missing = tables.coordinates("known", space.layout, given)
-    checks.whole("The number of known points", len(points), 0, MOST_KNOWN)
     names = "values", *map(constraint_name, range(len(constraints)))
     rows: list[PyTree] = [
         a if a is None else _rows(n, a, len(points)) for n, a in zip(names, values, strict=True)

@@ -12,6 +12,7 @@ from helpers import BOX, ROOT, bowl
 from jaxgde import Auto, minimize
 
 BUDGETS = {"ample": (10, 100_000), "usual": (30, 300_000), "tight": (20, 50_000)}
+BUDGETS |= {"small": (10, 5000)}
 
 
 def by_name(auto, budget):
@@ -34,7 +35,7 @@ def test_auto_is_the_portfolio_of_its_list():
     np.testing.assert_allclose(first.history[:20], second.history[:20], rtol=1e-6)
 
 
-@pytest.mark.parametrize("budget", BUDGETS)
+@pytest.mark.parametrize("budget", ["ample", "usual", "tight"])
 def test_settings_are_used_on_every_budget(budget):
     phases = by_name(Auto(p=0.05, archive=2.0, share=0.5, final_size=9, F=0.7), budget)
     phase = phases["plain" if budget == "tight" else "grouped"]

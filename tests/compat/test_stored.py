@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import binary_9567f6f as binary
 import numpy as np
 import pytest
 import stored_9567f6f as program
@@ -10,6 +11,7 @@ import stored_9567f6f as program
 from helpers import FIXTURES
 from jaxgde import HostObjective, Study, minimize
 from jaxgde.study import Results
+from jaxgde.study.running.store import StudyWarning
 
 pytestmark = pytest.mark.portable
 
@@ -47,3 +49,18 @@ def test_a_cell_of_the_first_release_is_found_though_no_manifest_lists_it(tmp_pa
     runs = len(stored.frame)
     results = Study(["gde"], ["sphere"], runs, dims=3, generations=5, dtype="float64").run(folder)
     assert results.computed == 0 and results.frame.equals(stored.frame)
+
+
+@pytest.mark.parametrize("name", binary.SEARCHES)
+def test_checkpoints_of_binary_searches_go_on(name, tmp_path):
+    copy, seen = shutil.copy(binary.FOLDER / f"{name}.npz", tmp_path), []
+    resumed = binary.search(name, checkpoint=copy, callback=seen.append)
+    assert seen[0].nfev > 200 and 360 < resumed.nfev <= 400
+    np.testing.assert_array_equal(binary.search(name, checkpoint=copy).fun, resumed.fun)
+
+
+def test_a_study_does_not_mix_runs_with_and_without_binary_operators(tmp_path):
+    folder = shutil.copytree(binary.FOLDER / "study", tmp_path / "study")
+    assert len(Results.load(folder).frame) == 2
+    with pytest.warns(StudyWarning):
+        assert binary.study().run(folder).computed == 2
