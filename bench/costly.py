@@ -149,7 +149,7 @@ def main() -> None:
     )
     parser.add_argument("contenders", nargs="*", default=CONTENDERS)
     parser.add_argument("--tuning", action="store_true")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--keep", type=Path, help="a file of finished runs, which are not repeated")
     given, rows = parser.parse_args(), []
     lines = given.keep.read_text().splitlines() if given.keep and given.keep.exists() else []

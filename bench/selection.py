@@ -84,8 +84,15 @@ def _features(rng: np.random.Generator) -> Selection:
     return criterion, 60
 
 
-TUNING = {"packing": _packing, "cut": _cut, "sparse": _sparse}
-HELD_OUT = {"depots": _depots, "cover": _cover, "features": _features}
+def _team(rng: np.random.Generator) -> Selection:
+    """Which of 150 people to hire, for what pairs of them achieve, with a fine for overspending."""
+    pairs = np.triu(rng.uniform(size=(150, 150)) * (rng.uniform(size=(150, 150)) < 0.2))
+    wages = rng.uniform(1, 5, 150)
+    return lambda xp, x: 10 * xp.maximum(x @ wages - 90, 0) - x @ pairs @ x, 150
+
+
+TUNING = {"packing": _packing, "cut": _cut, "sparse": _sparse, "cover": _cover}
+HELD_OUT = {"depots": _depots, "features": _features, "team": _team}
 
 
 def by_pymoo(

@@ -83,7 +83,7 @@ def check_in_the_loop(algorithm, setting=SMALL):
     assert (run(algorithm, setting, seed=4).history != result.history).any()
 
     # It beats random search, whatever the objective's units.
-    errors, seeds = [], range(7 if setting is SMALL else 1)  # a small population can stall
+    errors, seeds = [], range(7 if setting.dim == SMALL.dim else 1)  # a small population can stall
     tiny = 1e-3 if isinstance(algorithm, jaxgde.Gradient) else 1e-30  # optax has its epsilons
     for offset, scale in [(0.0, 1.0), (1e9 if precise else 10.0, 1.0), (0.0, tiny), (-7.0, 1.0)]:
         moved = [run(algorithm, setting, np.nan, offset, scale, seed=seed) for seed in seeds]

@@ -13,9 +13,7 @@ from jaxgde.protocol.algorithm import Algorithm
 from jaxgde_kernels.random import Random
 from jaxgde_kernels.trial import take
 
-_LEAST_SIZE, _MOST_SIZE = 8, 200
-# A member gets so many evaluations, times the square root of the number of variables.
-_GENERATIONS = 32
+_LEAST_SIZE, _MOST_SIZE, _LEAST_GENERATIONS = 8, 200, 200
 
 
 class BinaryGA(Algorithm):
@@ -25,8 +23,8 @@ class BinaryGA(Algorithm):
     def size_for(dim: int, max_evals: Limit) -> int:
         """Return a population that has time to converge."""
         evaluations = 10_000 * dim if max_evals is None or is_traced(max_evals) else int(max_evals)
-        size = round(evaluations / (_GENERATIONS * dim**0.5))
-        return min(max(size, _LEAST_SIZE), _MOST_SIZE, max(evaluations, 4))
+        size = min(evaluations // _LEAST_GENERATIONS, dim, _MOST_SIZE)
+        return min(max(size, _LEAST_SIZE), max(evaluations, 4))
 
     def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
         # The members are sorted, so the lower row wins.

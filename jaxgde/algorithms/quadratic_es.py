@@ -121,18 +121,15 @@ class QuadraticES(MAES):
         points = coded(space, samples)
         scores = jnp.minimum(model.predicted(points), np.finfo(points.dtype).max)
         best = order(in_use(jnp.where(model.holds(points), jnp.inf, scores), sampling.size))
-        return samples[best[: len(state.fitness)]], _Notes(
-            samples, draw, order(best.astype(np.float32))
-        )
+        places = order(best.astype(np.float32))
+        return samples[best[: len(state.fitness)]], _Notes(samples, draw, places)
 
     def update(self, state: State, trials: Array, fitness: Array, notes: PyTree) -> State:
         (samples, draw, places), count, sampling = notes, state.trial_count, _sampling(state)
         fitness, rows = in_use(fitness, count), len(fitness)
-        first = self._learn(
-            state.within("gaussian"),
-            *(trials, fitness, Draw(draw.steps[:rows], draw.normals[:rows])),
-            self.wide > 0,
-        )
+        # A first population only places the Gaussian, so its steps do not matter.
+        unused = Draw(draw.steps[:rows], draw.normals[:rows])
+        first = self._learn(state.within("gaussian"), trials, fitness, unused, self.wide > 0)
         space, gaussian = first.space, choose(state.starting, _narrowed(first), sampling.memory)
 
         best = order(fitness)  # which are kept first, if the model cannot hold all
@@ -145,12 +142,7 @@ class QuadraticES(MAES):
             sampling, samples, in_use(scores, sampling.size), draw, False, self.hurried
         )
 
-        size, batch = jnp.asarray(_size(state), np.int32), self.batch or 1
-        needed = state.memory.needed
-        needed = jnp.where(model.agreement > self.agreement, _FEWER * needed, _MORE * needed)
-        needed = jnp.clip(needed, 1, size.astype(needed.dtype))
-        left = jnp.clip(state.budget.evaluations - state.nfev - count, 1, size).astype(np.int32)
-        following = jnp.minimum(-(-jnp.round(needed).astype(np.int32) // batch) * batch, left)
+        size, (needed, following) = _size(state), self._evaluations(state, model)
         return state.replace(
             population=pushed(trials[best], state.population, count),
             fitness=in_use(pushed(fitness[best], state.fitness, count), size),
@@ -164,14 +156,23 @@ class QuadraticES(MAES):
         gaussian, model, needed = state.memory
         return {"step": gaussian.sigma, "agreement": model.agreement, "evaluations": needed}
 
+    def _evaluations(self, state: State, model: Surrogate) -> tuple[Array, Array]:
+        """Return those of the next generation, before and after they are fitted to batch and budget."""
+        needed, size, batch = state.memory.needed, _size(state), self.batch or 1
+        needed = jnp.where(model.agreement > self.agreement, _FEWER * needed, _MORE * needed)
+        needed = jnp.clip(needed, 1, size.astype(needed.dtype))
+        left = jnp.clip(state.budget.evaluations - state.nfev - state.trial_count, 1, size)
+        batches = -(-jnp.round(needed).astype(np.int32) // batch)
+        return needed, jnp.minimum(batches * batch, left.astype(np.int32))
 
-def _size(state: State) -> Array | int:
-    return len(state.fitness) if state.first_size is None else state.first_size
+
+def _size(state: State) -> Array:
+    return jnp.int32(len(state.fitness) if state.first_size is None else state.first_size)
 
 
 def _sampling(state: State) -> State:
     """Return the state as MA-ES is to see it, with a member for each sample."""
-    size = jnp.asarray(_size(state), np.int32) * (1 + (state.memory.needed <= _TRUSTED))
+    size = _size(state) * (1 + (state.memory.needed <= _TRUSTED))
     return state.within("gaussian").resized(2 * len(state.fitness)).replace(live=size)
 
 
@@ -183,10 +184,8 @@ def _sides(space: Space) -> Array:
 def _mean(space: Space, gaussian: Factored) -> Array:
     """Return the row at a Gaussian's mean."""
     unit = folded(gaussian.mean) if space.outer is None else gaussian.mean
-    row = space.lower + jnp.pad(unit, (0, len(space.lower) - space.dim)) * (
-        space.upper - space.lower
-    )
-    return row.clip(space.floor, space.ceiling)
+    unit = jnp.pad(unit, (0, len(space.lower) - space.dim))
+    return (space.lower + unit * (space.upper - space.lower)).clip(space.floor, space.ceiling)
 
 
 def _inverse(gaussian: Factored) -> Array:

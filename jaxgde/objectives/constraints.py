@@ -54,11 +54,7 @@ class Constraint(Node):
 
     def violation(self, points: Numbers) -> Numbers:
         """Sum, for each point, how far the function's values lie outside their limits."""
-        return self.excess(self.values(points))
-
-    def excess(self, values: Numbers) -> Numbers:
-        """Like `violation`, given a row of values for each point."""
-        return _outside(values, self.lower, self.upper)
+        return _outside(self.values(points), self.lower, self.upper)
 
     def linearised(self, x: Array) -> Linearised:
         """Return its values and their Jacobian at a point."""
@@ -92,6 +88,18 @@ class Constraints(Node):
         """Return each point's summed violation."""
         xp = np if isinstance(points, np.ndarray) else jnp
         return sum((each.violation(points) for each in self), xp.zeros(len(points), points.dtype))
+
+    def violation_of(self, name: str, values: list[np.ndarray]) -> np.ndarray | None:
+        """Like `violation`, given each one's row of values for each point. None if there are none."""
+        parts = []
+        for number, (each, own) in enumerate(zip(self, values, strict=True), 1):
+            if len(each.lower) not in (1, own.shape[1]):
+                raise ValueError(
+                    f"{name} has {own.shape[1]} values of constraint {number} for each point, which "
+                    f"has {len(each.lower)} limits. Give one value for each limit."
+                )
+            parts.append(_outside(own, each.lower, each.upper))
+        return np.sum(parts, axis=0) if parts else None
 
     def repaired(
         self, points: np.ndarray, movable: np.ndarray, space: Space

@@ -56,9 +56,7 @@ def make_search(
     ranking.check(noisy=bool(noisy or objective.noise), target=budget.target, tol=budget.tol)
     hosts = [each.callable for each in objective.functions if each.on_host]
     objective, known = _with_known(problem, objective, space, ranking, hosts)
-    rows = known_points.unknown(
-        None if problem.x0 is None else space.rows(problem.x0), known, space
-    )
+    rows = known_points.new_starts(problem.x0, known, space)
     traits = Traits(
         space=space,
         max_evals=budget.max_evals,
@@ -73,9 +71,11 @@ def make_search(
     if gradients := bool(algorithm.loop_schedule().gradient_cost):
         _check_for_gradients(algorithm, objective, budget.tol)
     first = max(algorithm.first_cost, 0 if rows is None else len(rows))
-    ranking, count = ranking.replace(sign=cast(sign, dtype)), None
-    if objective.remembers and (count := lattice.point_count(space)) and known:
-        count -= len(known.points)
+    ranking, best = ranking.replace(sign=cast(sign, dtype)), None
+    if known is not None:
+        violation = objective.constraints.violation_of("known", known.values[1:])
+        best = known_points.best_first(known, violation, space, ranking, algorithm)
+    count = lattice.point_count(space) if objective.remembers else None
     return Search(
         algorithm=algorithm,
         objective=objective.replace(
@@ -86,9 +86,10 @@ def make_search(
         budget=make_budget(budget.generations, budget.max_evals, first, space.dim),
         seed=seed_words(method.seed),
         x0=rows,
-        known=known
-        and known_points.best_first(known, _violation(objective, known), space, ranking, algorithm),
-        room=None if count is None else np.asarray(count, np.int32),
+        known=best,
+        room=None
+        if count is None
+        else np.array(count - len(known.points if known else ()), np.int32),
         target=None if budget.target is None else cast(sign * budget.target, dtype),
         tol=cast(budget.tol, dtype),
         start=method.init,
@@ -119,20 +120,6 @@ def _with_known(
     ]
     known = known_points.read(problem.known, space, ranking, computed)
     return objective.replace(remembers=remembers, known=known if remembers else None), known
-
-
-def _violation(objective: Objective, known: known_points.Points) -> np.ndarray | None:
-    total = None
-    for number, (each, values) in enumerate(
-        zip(objective.constraints, known.values[1:], strict=True)
-    ):
-        if len(each.lower) not in (1, values.shape[1]):
-            raise ValueError(
-                f"known has {values.shape[1]} values of constraint {number + 1} for each point, "
-                f"which has {len(each.lower)} limits. Give one value for each limit."
-            )
-        total = np.asarray(each.excess(values)) + (0 if total is None else total)
-    return total
 
 
 def _objective(

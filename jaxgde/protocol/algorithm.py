@@ -147,7 +147,7 @@ class Algorithm(BaseAlgorithm, metaclass=_Declared):
         ranking = ranking_for(objectives, front_size)
         ranking = ranking.replace(sign=np.ones(ranking.shape, space.lower.dtype))
         points = known_points.read(known, space, ranking)
-        rows = known_points.unknown(None if x0 is None else space.rows(x0), points, space)
+        rows = known_points.new_starts(x0, points, space)
         traits = Traits(space=space, max_evals=max_evals, objectives=ranking.objectives)
         chosen = settled(self, traits, ranking, generations, rows)
         if chosen.loop_schedule().gradient_cost:

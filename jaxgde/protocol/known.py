@@ -71,8 +71,9 @@ def read(
     return Points(points, found)
 
 
-def unknown(x0: Numbers | None, known: Points | None, space: Space) -> Numbers | None:
-    """Leave out the starting rows whose values are known."""
+def new_starts(x0: PyTree, known: Points | None, space: Space) -> Numbers | None:
+    """Return the rows of the starting points, without those whose values are known."""
+    x0 = None if x0 is None else space.rows(x0)
     if x0 is None or known is None or is_traced(x0):
         return x0
     keys = {each.tobytes() for each in lattice.canonical(space.layout, known.points)}
@@ -139,9 +140,9 @@ def _apart(known: PyTree, names: Sequence[str], constraints: int) -> tuple[PyTre
             f"known has values for {len(values) - 1} constraints, and the search has {constraints}. "
             "Give (points, values), and then an array for each constraint."
         )
-    return points[[c for c in columns if c not in used]] if tables.is_frame(
-        points
-    ) else points, values
+    if tables.is_frame(points):
+        points = points[[name for name in dict.fromkeys(columns) if name not in used]]
+    return points, values
 
 
 def _columns(points: PyTree) -> list[object]:
@@ -181,7 +182,7 @@ def _usable(space: Space, points: np.ndarray, missing: np.ndarray) -> np.ndarray
     kept = np.sort(rows[np.unique(keys, axis=0, return_index=True)[1]])
     faults = {
         "with a missing value": np.flatnonzero(missing),
-        "outside the bounds": np.flatnonzero(outside),
+        "outside the space": np.flatnonzero(outside),
         "that a later row repeats": np.setdiff1d(rows, kept),
     }
     if len(kept) < len(points):

@@ -113,11 +113,10 @@ def stored_workers(path: str | os.PathLike[str]) -> int | None:
     """Return the workers for which a checkpoint's steps were sized. They keep that size."""
 
     def batches(node: object) -> Iterator[int]:
-        if isinstance(node, dict) and node.get("class") == "QuadraticES":
-            yield node["batch"]
-        for each in (
-            node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
-        ):
+        if isinstance(node, dict):
+            yield from [node["batch"]] if node.get("class") == "QuadraticES" else ()
+            node = list(node.values())
+        for each in node if isinstance(node, list) else ():
             yield from batches(each)
 
     return next(batches((_stored_settings(path) or {}).get("algorithm")), None)

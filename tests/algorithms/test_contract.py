@@ -24,21 +24,26 @@ def each(names, always=None, broad=()):
     return pytest.mark.parametrize("name", [pytest.param(n, marks=marks(n)) for n in names])
 
 
+def budgeted(name, setting):
+    """The model's search is made for a tenth of these budgets, and slow with more."""
+    return setting._replace(budget=setting.budget // 10) if name == "quadratic-es" else setting
+
+
 @each(CASES)
 def test_in_thirty_dimensions(name):
-    contract.check_in_the_loop(case(name, LARGE), LARGE)
+    contract.check_in_the_loop(case(name, LARGE), budgeted(name, LARGE))
 
 
 @pytest.mark.as_user(only=True)
 @each(CASES, always=["gde", "lshade"])
 def test_in_thirty_dimensions_as_jax_comes(name):
-    contract.check_in_the_loop(case(name, LARGE), LARGE)
+    contract.check_in_the_loop(case(name, LARGE), budgeted(name, LARGE))
 
 
 @pytest.mark.as_user(only=True)
 @each(CASES, always=KINDS)
 def test_in_three_dimensions(name):
-    contract.check_in_the_loop(case(name, SMALL))
+    contract.check_in_the_loop(case(name, SMALL), budgeted(name, SMALL))
 
 
 @pytest.mark.as_user(only=True)

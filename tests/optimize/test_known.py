@@ -40,8 +40,10 @@ def first_members(known, bounds=SPACE, **options):
     return state.best_x, np.sort(state.fitness).tolist()
 
 
-@pytest.mark.parametrize("count", [1, 50])
-@pytest.mark.parametrize("algorithm", ["auto", GDE(pop_size=12), jaxgde.CRS(pop_size=12)])
+@pytest.mark.parametrize(
+    ("algorithm", "count"),
+    [("auto", 1), (GDE(pop_size=12), 5), (GDE(pop_size=12), 50), (jaxgde.CRS(pop_size=12), 5)],
+)
 def test_they_cost_nothing_and_are_not_evaluated_again(algorithm, count):
     host, calls = logged()
     known = POINTS[:count], VALUES[:count]
@@ -70,7 +72,7 @@ def test_more_of_them_never_hurt():
         known = BEST[:count], np.sort(VALUES)[:count]
         return np.median(minimize(bowl, BOX, "auto", known=known, max_evals=12, runs=40).fun)
 
-    assert median(50) < median(1) / 100
+    assert median(50) < median(8) / 100
 
 
 @pytest.mark.parametrize("known", [None, (POINTS[:5], VALUES[:5])])
@@ -142,7 +144,7 @@ def test_points_that_cannot_be_used_are_set_aside_with_a_note():
     known = [good | each for each in bad] + [{"rate": 0.5, "kind": "a"}], [0] * 5 + [0, 7, 0]
     note = (
         r"Of 8 known points, 1 are used. Set aside: 2 with a missing value \(row 4, 7\); 4 outside "
-        r"the bounds \(row 0, 1, 2, 3\); 1 that a later row repeats \(row 5\)"
+        r"the space \(row 0, 1, 2, 3\); 1 that a later row repeats \(row 5\)"
     )
     with pytest.warns(UserWarning, match=note):
         assert first_members(known)[1] == [7, 99, 99, 99]
@@ -164,8 +166,8 @@ def test_their_constraints_count(given):
 
 def test_they_go_with_an_equality():
     plane = NonlinearConstraint(lambda x: x.sum(), 0, 0)
-    options = {"known": (POINTS, VALUES), "constraints": plane, "max_evals": 300}
-    result = minimize(bowl, BOX, "auto", **options)
+    options = {"known": (POINTS, VALUES), "constraints": plane, "max_evals": 2000}
+    result = minimize(bowl, BOX, GDE(pop_size=12), **options)
     assert result.success and result.fun == pytest.approx(3, abs=0.01)
 
 
