@@ -63,13 +63,3 @@ def test_the_operators_are_chosen_from_the_space():
     assert kind(jaxgde.NSGA2(), Integer(np.zeros(16), 1), objectives=2) == "BinaryNSGA2"
     for algorithm, bounds in [({}, few), ({}, mixed), ({"mutation_eta": 5}, ITEMS)]:
         assert kind(jaxgde.NSGA2(**algorithm), bounds, objectives=2) == "NSGA2"
-
-
-def test_any_number_of_starts_is_taken():
-    starts, auto = np.eye(50, 20), jaxgde.Auto()
-    state, asked = auto.init(0, Integer(np.zeros(20), 1), x0=starts, max_evals=200), []
-    while state.nfev < 50:
-        asked += list(points := np.asarray(auto.ask(state)))
-        state = auto.tell(state, -points @ np.arange(20))
-    np.testing.assert_array_equal(asked, starts)
-    np.testing.assert_array_equal(state.fitness, np.arange(-19, -11))

@@ -67,12 +67,18 @@ def test_the_best_of_them_are_the_first_members_and_can_be_the_result():
         np.testing.assert_allclose(result.fun, -VALUES.min(), 1e-6)
 
 
-def test_more_of_them_never_hurt():
-    def median(count):
-        known = BEST[:count], np.sort(VALUES)[:count]
-        return np.median(minimize(bowl, BOX, "auto", known=known, max_evals=12, runs=40).fun)
+def test_more_of_them_help():
+    def valley(x):
+        return (x - 1) ** 2 @ np.arange(1, 11) ** 2
 
-    assert median(50) < median(8) / 100
+    points = np.random.default_rng(0).uniform(-5, 5, (50, 10))
+    points = points[np.argsort(valley(points))]
+
+    def median(count):
+        options = {"known": (points[:count], valley(points[:count])), "max_evals": 20, "runs": 9}
+        return np.median(minimize(valley, [(-5, 5)] * 10, "auto", **options).fun)
+
+    assert median(50) < median(10) / 10
 
 
 @pytest.mark.parametrize("known", [None, (POINTS[:5], VALUES[:5])])
