@@ -14,6 +14,7 @@ from jaxgde.runtime import jaxprs, xla_options
 
 # The classic schemes differ only in operators that have tests of their own; two stand for all.
 CASES = {name: (name, {}) for name in algorithms.names() if not name.startswith("de/")} | {
+    "auto": ("auto", {"model": False}),  # the model is the case "quadratic-es"
     "de/best/2/exp": ("de/best/2/exp", {"repair": "reflect", "random": "jax"}),
     "adam": ("adam", {"gradient_cost": 1, "learning_rate": 0.1}),
     "lbfgs": ("lbfgs", {"gradient_cost": 1}),

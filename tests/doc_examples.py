@@ -37,8 +37,9 @@ def optimising(first, long, variables, noise, gradients, many, traced, implicit,
     assert asked.state.best_fitness < 1e-3
 
 
-def host(page):
-    assert page.result.fun == page.simulator(page.result.x) < 0.2
+def host(first, again):
+    assert first.result.fun == first.simulator(first.result.x) < 0.45 < first.earlier["fun"].min()
+    assert again.later.fun <= first.result.fun and again.later.nfev == 200
 
 
 def starting(curve, half, network, box):

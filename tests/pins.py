@@ -37,11 +37,9 @@ def every_phase():
 def trajectory(name, **options):
     if name == AMPLE:
         return every_phase()
-    algorithm = contract.case(name, setting := contract.LARGE)
-    # A model's fit magnifies rounding, so it has a short pin of its own.
-    algorithm = algorithm.replace(model=False) if name == "auto" else algorithm
-    budget = 85 if name == "quadratic-es" else 1407
-    result = contract.run(algorithm, setting, max_evals=budget, **options)
+    # A model's fit magnifies rounding, so its pin is short.
+    setting, budget = contract.LARGE, 85 if name == "quadratic-es" else 1407
+    result = contract.run(contract.case(name, setting), setting, max_evals=budget, **options)
     if options.get("runs"):
         result = jax.tree.map(lambda leaf: leaf[0], result)
     # L-BFGS lands on the minimum, where rounding alone decides when it has stalled and restarts.

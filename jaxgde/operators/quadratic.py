@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxgde_kernels.fusion import fence
-from jaxgde_kernels.linear import matmul, solved
+from jaxgde_kernels.linear import diagonal, matmul, solved
 
 #: Above this many variables, a quadratic has no terms of its own for pairs of them.
 MOST_PAIRED = 20
@@ -76,7 +76,7 @@ def fitted(
 
     weighted = fence((terms * weights[:, None]).T)
     gram = matmul(weighted, terms)
-    gram += jnp.diag(ridge + 100 * limits.eps * (1 + jnp.diagonal(gram)))
+    gram += jnp.diag(ridge + 100 * limits.eps * (1 + diagonal(gram)))
     found = solved(gram, jnp.hstack([matmul(weighted, targets), weighted[:, :checked]]))
     coefficients, pulls = jnp.split(found, [targets.shape[1]], axis=1)
     leverages = jnp.sum(terms[:checked] * pulls.T, axis=1, keepdims=True)

@@ -50,12 +50,17 @@ def gram(rows: Sequence[Array]) -> Array:
     return lax.scan(add, jnp.zeros((len(rows),) * 2, matrix.dtype), matrix.swapaxes(0, 1))[0]
 
 
+def diagonal(matrix: Array) -> Array:
+    """Like `jnp.diagonal` for a square matrix, which traces a branch for each platform."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def solved(matrix: Array, right: Array) -> Array:
     """Solve a positive definite system for each column of `right`, by Gauss-Jordan elimination.
 
     The result is NaN if, up to rounding, the matrix is not positive definite.
     """
-    size, scale = len(matrix), lax.rsqrt(jnp.diagonal(matrix))[:, None]
+    size, scale = len(matrix), lax.rsqrt(diagonal(matrix))[:, None]
     least = 4 * float(jnp.finfo(matrix.dtype).eps)
 
     def eliminate(k: Array, table: Array) -> Array:

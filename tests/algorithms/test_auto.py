@@ -30,8 +30,8 @@ def test_each_list_is_its_table_in_the_manual(budget):
 
 @pytest.mark.slow
 def test_auto_is_the_portfolio_of_its_list():
-    own = jaxgde.Portfolio(Auto().phases_for(3, 3000), pop_size=24)
-    first, second = (minimize(bowl, BOX, each, max_evals=3000) for each in ("auto", own))
+    own = jaxgde.Portfolio(Auto().phases_for(3, 3100), pop_size=24)
+    first, second = (minimize(bowl, BOX, each, max_evals=3100) for each in ("auto", own))
     np.testing.assert_allclose(first.history[:20], second.history[:20], rtol=1e-6)
 
 

@@ -184,11 +184,11 @@ def test_auto_needs_its_grouped_search_and_its_wide_restarts():
 
 @pytest.mark.slow
 def test_on_a_short_budget_auto_hurries():
-    phases = jaxgde.Auto().phases_for(10, 800)
+    phases = jaxgde.Auto(model=False).phases_for(10, 800)
     calmed = [phases[0].replace(algorithm=jaxgde.MAES()), *phases[1:]]
     hurried, calm = (
         minimize(SPHERE, algorithm=each, runs=40, max_evals=800).fun
-        for each in (jaxgde.Auto(), jaxgde.Portfolio(calmed))
+        for each in (jaxgde.Auto(model=False), jaxgde.Portfolio(calmed))
     )
     assert stats.mannwhitneyu(hurried, calm, alternative="less").pvalue < 1e-4
 

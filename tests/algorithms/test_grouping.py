@@ -98,7 +98,9 @@ def test_groups_must_be_found_before_they_are_searched():
 
 def test_auto_probes_only_where_it_may_pay():
     def probes(bounds=BOUNDS, max_evals=50_000, auto=None, **options):
-        chosen = (auto or Auto()).init(0, bounds, max_evals=max_evals, **options).algorithm
+        chosen = (
+            (auto or Auto(model=False)).init(0, bounds, max_evals=max_evals, **options).algorithm
+        )
         return "probe" in [phase.name for phase in chosen.phases]
 
     assert probes()

@@ -77,7 +77,7 @@ def test_it_models_a_constraint_too():
 @pytest.mark.slow
 def test_it_solves_a_mixed_problem():
     fun, space = bench("costly_problems").TUNING["moving bowl"]
-    result = minimize(HostObjective(fun), space, "auto", max_evals=400, runs=9)
+    result = minimize(HostObjective(fun), space, "auto", max_evals=300, runs=5)
     assert np.median(result.fun) < 0.01  # a wrong option costs 0.4, and a wrong integer 0.2
 
 

@@ -147,8 +147,8 @@ def test_on_a_tpu_nothing_defaults_to_float64(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["lshade", "auto"])
-def test_a_long_search_gets_more_stages_and_the_same_runs(name, tmp_path):
+@pytest.mark.parametrize("entry", [{"name": "lshade"}, {"name": "auto", "model": False}])
+def test_a_long_search_gets_more_stages_and_the_same_runs(entry, tmp_path):
     def first_block(runs):
         folder, loops = tmp_path / str(runs), set()
 
@@ -158,9 +158,7 @@ def test_a_long_search_gets_more_stages_and_the_same_runs(name, tmp_path):
             if any(map(is_used_up, inputs)):
                 loops.add(program)
 
-        study = Study(
-            [{"name": name, "pop_size": 64}], [Problem("p", bowl, BOX)], runs, max_evals=2000
-        )
+        study = Study([entry | {"pop_size": 64}], [Problem("p", bowl, BOX)], runs, max_evals=2000)
         with after_each_call(see), pytest.raises(KeyboardInterrupt):
             study.run(folder)
         (block,) = folder.glob("cells/*/*.npz")
