@@ -139,8 +139,9 @@ def report(runs: pd.DataFrame) -> None:
     for rivals in (runs[runs["contender"] != "gp"], runs):
         ranks = rivals.groupby(["problem", "seed"])["best"].rank()
         print("mean rank:", ranks.groupby(rivals["contender"]).mean().round(2).to_dict())
-    own = 1000 * runs.groupby("contender")["seconds"].median()
-    print("its own milliseconds for an evaluation:", own.round(1).to_dict())
+    own = 1000 * runs.pivot_table("seconds", "problem", "contender", "median")
+    print("its own milliseconds for an evaluation, over the problems:")
+    print(own.agg(["median", "max"]).round(1).to_string())
 
 
 def main() -> None:
