@@ -20,7 +20,7 @@ _CROSSED, _MUTATED, _SWAPS, _STRAY = 0.8, 0.45, 0.7, 0.05
 
 def is_binary(space: Space) -> bool:
     """Tell whether a space is known to consist mostly of many variables with two values."""
-    if is_traced(space):
+    if is_traced(space) or (space.integer is None and not space.layout.choices.any()):
         return False
     counts, two = (
         lattice.per_variable(space.layout, each)
@@ -30,7 +30,7 @@ def is_binary(space: Space) -> bool:
 
 
 def offspring(state: State, rng: Random, own: Array, mate: Array) -> Array:
-    """Return a child of each pair, which differs from both.
+    """Return a child of each pair. One that copies a parent is always mutated.
 
     It takes each variable from either parent. A mutation then switches one variable on, one off, or
     both. Flipping variables at random would almost only switch on, where few are selected. Other
