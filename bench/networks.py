@@ -110,6 +110,58 @@ def valley(layers: Layers, key: Array) -> Array:
     return jax.lax.scan(step, start, length=80)[1].mean()
 
 
+def double_pendulum(layers: Layers, key: Array) -> Array:
+    """Raise two coupled pendulums, with a weak motor on the first."""
+
+    def step(state: Array, _: None) -> tuple[Array, Array]:
+        angles, spins = state
+        seen = jnp.concatenate([jnp.cos(angles), jnp.sin(angles), spins / 4])
+        push = 5 * jnp.tanh(forward(layers, seen)[0]) * np.array([1, 0], np.float32)
+        spring = 12 * jnp.sin(angles[::-1] - angles)
+        spins = jnp.clip(spins + 0.06 * (6 * jnp.sin(angles) + spring + push), -8, 8)
+        return jnp.stack([angles + 0.06 * spins, spins]), jnp.mean(1 - jnp.cos(angles))
+
+    start = np.pi + jax.random.uniform(key, minval=-2, maxval=2)
+    return jax.lax.scan(step, jnp.array([[start, start], [0, 0]]), length=80)[1].mean()
+
+
+def cart_pole(layers: Layers, key: Array) -> Array:
+    """Swing a pole up from a cart, and keep the cart near the middle of its track."""
+
+    def step(state: Array, _: None) -> tuple[Array, Array]:
+        place, speed, angle, spin = state
+        sin, cos = jnp.sin(angle), jnp.cos(angle)
+        push = 10 * jnp.tanh(forward(layers, jnp.array([place, speed / 2, cos, sin, spin / 5]))[0])
+        speed, spin = speed + 0.04 * push, spin + 0.04 * 1.5 * (9.8 * sin - push * cos)
+        state = jnp.array([place + 0.04 * speed, speed, angle + 0.04 * spin, spin])
+        return state, 1 - cos + 0.05 * jnp.minimum(place**2, 20)
+
+    start = np.array([0, 0, np.pi, 0], np.float32) + 0.3 * jax.random.normal(key, (4,))
+    return jax.lax.scan(step, start, length=100)[1].mean()
+
+
+def recurrent(name: str, width: int, budget: int) -> Task:
+    """A recurrent network, which reads twelve years of sunspots and gives the next."""
+    from jaxgde.data import load
+
+    series = np.asarray(load("sunspots").iloc[:, -1], np.float32)
+    rows = np.lib.stride_tricks.sliding_window_view((series - series.mean()) / series.std(), 13)
+    windows, cut = jnp.asarray(rows), len(rows) * 3 // 4
+
+    def error(layers: Layers, chosen: Array) -> Array:
+        def step(state: Array, value: Array) -> tuple[Array, None]:
+            return jnp.tanh(forward(layers[:1], jnp.column_stack([state, value]))), None
+
+        last = jax.lax.scan(step, jnp.zeros((len(chosen), width)), chosen[:, :-1].T)[0]
+        return jnp.mean((forward(layers[1:], last)[:, 0] - chosen[:, -1]) ** 2)
+
+    def loss(layers: Layers, key: Array) -> Array:
+        return error(layers, windows[jax.random.randint(key, (16,), 0, cut)])
+
+    start = network(width + 1, width, 1)
+    return Task(name, start, loss, lambda layers: error(layers, windows[cut:]), budget)
+
+
 def tasks(tuning: bool) -> list[Task]:
     from sklearn import datasets
 
@@ -119,7 +171,16 @@ def tasks(tuning: bool) -> list[Task]:
         kinds = kinds % 8
         u = np.random.default_rng(0).normal(size=(3000, 6))
         waves = np.sin(2 * u[:, 0]) + u[:, 1] * u[:, 2] / 2 + np.abs(u[:, 3])
+        rng = np.random.default_rng(1)
+        shapes, names = rng.random((24, 36)) < 0.35, rng.integers(24, size=2000)
+        glyphs = np.clip(shapes[names] + 0.45 * rng.normal(size=(2000, 36)), 0, 1)
+        turn, arms = rng.uniform(0.3, 2, 2000), rng.integers(3, size=2000)
+        spirals = turn * np.exp(1j * (2.2 * turn + 2.1 * arms + 0.25 * rng.normal(size=2000)))
+        spirals = np.column_stack([spirals.real, spirals.imag])
         return [
+            supervised("glyphs", network(36, 48, 8), glyphs, names % 8, 32, 30_000),
+            supervised("spirals", network(2, 32, 32, 3), spirals, arms, 32, 15_000),
+            control("double", network(6, 24, 24, 1), double_pendulum, 15_000),
             supervised("classes", network(20, 48, 5), x / x.std(0), y, 32, 20_000),
             supervised("waves", network(6, 48, 48, 1), u, waves, 32, 20_000),
             supervised("blobs", network(40, 40, 8), blobs / 30 + 0.5, kinds, 64, 30_000),
@@ -133,6 +194,8 @@ def tasks(tuning: bool) -> list[Task]:
             "friedman", network(10, 140, 140, 1), 2 * x - 1, (y - y.mean()) / y.std(), 32, 20_000
         ),
         control("pendulum", network(3, 32, 32, 1), pendulum, 20_000),
+        control("cart-pole", network(5, 40, 1), cart_pole, 25_000),
+        recurrent("sunspots", 24, 20_000),
     ]
 
 

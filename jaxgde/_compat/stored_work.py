@@ -25,7 +25,7 @@ _MOVED_ARRAYS = {
     ".seen": ".record.violations",
 }
 # Arrays that runs did not always have, and which can start afresh.
-_ADDED_ARRAYS = (".failures", ".sloped", ".stretch")
+_ADDED_ARRAYS = (".failures", ".sloped", ".stretch", ".hits")
 _MOST_DIGESTS = 16
 #: The entry of `content` that work stored before 0.5 lacks. It also lacks a crawl's last part.
 STRUCTURE, _LAST_PART = "structure of the variables", "other "

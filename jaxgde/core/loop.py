@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgde.core import step
+from jaxgde.core import step, trail
 from jaxgde.core.base_algorithm import BaseAlgorithm
 from jaxgde.core.history import Entry
 from jaxgde.core.schedule import Stage, floor_of
@@ -87,10 +87,33 @@ def _going(until: Array | int, run: Run) -> Array:
 
 def _steps(search: Search, run: Run, going: Going, scan: int, briefly: bool = False) -> Run:
     """Step while a condition holds."""
+    if run.trail is not None:
+        to_station = functools.partial(_to_station, search, going, scan, briefly)
+        return (
+            to_station(run)
+            if briefly and on_accelerator()
+            else lax.while_loop(going, to_station, run)
+        )
     if not on_accelerator() or search.objective.calls_python:
         return _with_early_exit(search, run, going)
     counted = functools.partial(_counted, search, going=going, length=scan)
     return counted(run) if briefly else lax.while_loop(going, counted, run)
+
+
+def _to_station(search: Search, going: Going, scan: int, briefly: bool, run: Run) -> Run:
+    """Step up to the trail's next station. The trail stays behind, since a loop would copy it."""
+    assert run.trail is not None
+    stations = trail.stations(search.grid())
+    station = trail.heading(stations, run.state.nfev)
+
+    def before(later: Run) -> Array:
+        return going(later) & (later.state.nfev < stations[station])
+
+    later = _steps(search, run.replace(trail=None), before, scan, briefly)
+    moved = later.state.step > run.state.step
+    return later.replace(
+        trail=choose(moved, trail.noted(run.trail, station, later.state), run.trail)
+    )
 
 
 def _counted(search: Search, run: Run, going: Going, length: int) -> Run:

@@ -2,6 +2,7 @@
 
 import enum
 
+from jaxgde.core.trail import Trail
 from jaxgde.core.tree import Node
 from jaxgde.core.types import Numbers, PyTree
 
@@ -67,6 +68,7 @@ class Outcome(Node):
         score: What orders the runs. Lower is better.
         hits: As in `Run`.
         recorded: As in `Run`.
+        trail: As in `Run`, until the metric has been measured along it.
         key: For further evaluations of a noisy function.
         details: Whatever the ranking needs for its final stage and its report.
         problem: Its row in what `Each` marks, if there are several problems.
@@ -88,6 +90,9 @@ class Outcome(Node):
     recorded: Numbers | None
     population: Numbers | None = None
     population_fun: Numbers | None = None
+    trail: Trail | None = None
+    metric_history: Numbers | None = None
+    metric_nfev: Numbers | None = None
     key: Numbers | None = None
     aux: PyTree = None
     details: PyTree = None

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from numbers import Real
 from types import ModuleType
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgde.core import divergence, history, seeding, step
+from jaxgde.core import divergence, history, seeding, step, trail
 from jaxgde.core.base_algorithm import BaseAlgorithm
 from jaxgde.core.history import HISTORY_POINTS, Entry, Grid
 from jaxgde.core.objective import Measurement, Objective, Request
@@ -29,6 +29,16 @@ ObjectiveT = TypeVar("ObjectiveT", bound=Objective)
 _TILES = (48, 5), (16, 9)
 
 
+class Starts(Protocol):
+    """A pytree that gives each run a start of its own."""
+
+    def traced(self, space: Space) -> Self:
+        """Return it in a form that a program can hold."""
+
+    def of_run(self, key: Array, space: Space) -> tuple[Space, Numbers]:
+        """Return the space as it is around a run's start, and its starting rows."""
+
+
 class Run(Node):
     """A run between two steps."""
 
@@ -42,6 +52,7 @@ class Run(Node):
     falls: Array | None = None  # see `divergence`
     sloped: Array | None = None  # whether a gradient was ever finite, if the algorithm follows them
     seeds: seeding.Seeds | None = None
+    trail: "trail.Trail | None" = None  # None too in a loop that leaves it behind
 
     @property
     def log(self) -> dict[str, Array | None]:
@@ -97,6 +108,8 @@ class Search(Node, Generic[ObjectiveT]):
     budget: Budget
     seed: Numbers
     x0: Numbers | None = None
+    starts: Starts | None = None  # if there are any, `x0` is only an example of them
+    metric: ObjectiveT | None = None  # no program holds it, so a traced search has none
     known: seeding.Known | None = None
     room: Numbers | None = None  # the points that are not known, if it remembers and they are few
     target: Numbers | None = None
@@ -110,12 +123,15 @@ class Search(Node, Generic[ObjectiveT]):
     diversity: bool = static(default=False)  # whether the log has it among the paths
     constrained: bool = static(default=False)
     remembers: bool = static(default=False)  # a point costs a run only one evaluation
+    trails: bool = static(default=False)  # whether a run keeps a trail
 
     def begin(self, index: Array) -> Run:
         """Return run number `index` before its first evaluation."""
-        key = run_key(self.seed, index)
-        x0 = None if self.x0 is None else self.x0[: self.algorithm.first_count]
-        state = step.begin(self.algorithm, key, self.space, self.budget, x0, self.start)
+        key, space, rows = run_key(self.seed, index), self.space, self.x0
+        if self.starts is not None:
+            space, rows = self.starts.of_run(key, space)
+        x0 = None if rows is None else rows[: self.algorithm.first_count]
+        state = step.begin(self.algorithm, key, space, self.budget, x0, self.start)
         state = self.ranking.prepared(state.replace(counted=state.nfev) if self._uneven else state)
         columns, worst = 1 + len(self.paths(state)), state.best_fitness
         run = Run(
@@ -128,8 +144,9 @@ class Search(Node, Generic[ObjectiveT]):
             failures=jnp.zeros((), np.int32) if self.counts_failures else None,
             falls=divergence.begin(state),
             sloped=jnp.zeros((), bool) if state.gradient_cost else None,
+            trail=trail.begin(state) if self.trails else None,
         )
-        return seeding.seeded(self, run) if self._seeded else run
+        return seeding.seeded(self.replace(x0=rows), run) if self._seeded else run
 
     def trials(self, run: Run) -> tuple[Array, PyTree]:
         """Return this step's rows, and the algorithm's notes on them."""
@@ -191,6 +208,9 @@ class Search(Node, Generic[ObjectiveT]):
         if run.sloped is not None:
             usable = jnp.isfinite(measured.gradient).all(axis=1) & jnp.isfinite(measured.value)
             run = run.replace(sloped=run.sloped | usable.any())
+        if run.trail is not None:
+            station = trail.heading(trail.stations(self.grid()), run.state.nfev)
+            run = run.replace(trail=trail.noted(run.trail, station, state))
         return self.logged(run.replace(state=state, record=record, status=status))
 
     def signed(self, measured: Measurement) -> Measurement:
@@ -265,6 +285,7 @@ class Search(Node, Generic[ObjectiveT]):
             score=score,
             hits=run.hits,
             recorded=run.recorded,
+            trail=run.trail and trail.filled(run.trail),
             failures=jnp.zeros((), np.int32) if run.failures is None else run.failures,
             **self._members(state),
         )

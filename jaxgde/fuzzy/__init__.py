@@ -6,8 +6,8 @@ from jaxgde.fuzzy.models.ensemble import Ensemble
 from jaxgde.fuzzy.models.flfs import FLFS
 from jaxgde.fuzzy.models.takagi_sugeno import TakagiSugeno
 from jaxgde.fuzzy.regressor import MissingInputWarning
+from jaxgde.fuzzy.training import Training, train
 from jaxgde.fuzzy.training.clustering import Sweep, agglomerative
-from jaxgde.fuzzy.training.methods import Training, train
 from jaxgde.fuzzy.training.symbiotic import SymbioticGDE
 
 __all__ = [

@@ -4,34 +4,35 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from jaxgde.fuzzy.models.sets import membership
 from jaxgde.fuzzy.models.system import RuleSystem
 from jaxgde.fuzzy.summary import Effect, strength
-from jaxgde.output.panels import colour, line_style, panels
+from jaxgde.output.figure import Figure
+from jaxgde.output.panels import colour, line_style, panels, staggered
 from jaxgde.output.text import label
 
 _MOST_EFFECTS = 16
 
 
 def memberships(model: RuleSystem, inputs: Sequence[str]) -> Figure:
-    """Plot each rule's fuzzy sets over the training range of each input."""
+    """Plot each rule's fuzzy sets over the training range of each input that a premise uses."""
     scaling, grid = model.scaling, np.linspace(0, 1, 201)
     assert scaling is not None
-    figure, axes = panels(inputs, [f"rule {k + 1}" for k in range(model.n_rules)], columns=3)
-    for rule in range(model.n_rules):
-        for j, shape, points in model.conditions(rule):
-            degrees = np.asarray(membership(shape, points[None], grid))[0]
-            # Rules that share a set would hide each other, so later ones are drawn thinner.
-            width = 3 - 2 * rule / max(model.n_rules - 1, 1)
-            axes[j].plot(
-                scaling.offset[j] + scaling.span[j] * grid, degrees, color=colour(rule), lw=width
-            )
-    for panel, low, span in zip(axes, scaling.offset, scaling.span, strict=True):
+    sets = [(rule, *each) for rule in range(model.n_rules) for each in model.conditions(rule)]
+    if not (used := sorted({j for _, j, _, _ in sets})):
+        figure = Figure(figsize=(4, 0.6))
+        figure.text(0.5, 0.5, "No rule has a premise, so there is no set to draw.", ha="center")
+        return figure
+    legend = {rule: f"rule {rule + 1}" for rule, *_ in sets}
+    figure, axes = panels([inputs[j] for j in used], legend, 2 if len(used) == 4 else 3)
+    for rule, j, shape, points in sets:
+        degrees = np.asarray(membership(shape, points[None], grid))[0]
+        # Rules that share a set are told apart by their markers, which lie at different places.
+        style = line_style(rule) | {"markevery": staggered(rule, len(grid))}
+        axes[used.index(j)].plot(scaling.offset[j] + scaling.span[j] * grid, degrees, **style)
+    for panel, low, span in zip(axes, scaling.offset[used], scaling.span[used], strict=True):
         panel.set(xlim=(low, low + span), ylim=(0, 1.05), ylabel="membership")
-        if not panel.lines:
-            panel.text(0.5, 0.5, "in no premise", ha="center", transform=panel.transAxes)
     return figure
 
 

@@ -53,3 +53,19 @@ def evenly(weights: np.ndarray, most: int = _MOST_SAMPLED) -> np.ndarray:
     if copies.sum() <= most and np.allclose(copies, copies.round()):
         return np.repeat(np.arange(len(weights)), copies.round().astype(int))
     return np.searchsorted(np.cumsum(weights), (np.arange(most) + 0.5) / most * weights.sum())
+
+
+def check_data(x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return inputs and targets as finite float64 arrays."""
+    x, y = np.asarray(checks.with_gaps("x", x), float), np.asarray(checks.with_gaps("y", y), float)
+    if x.ndim != 2 or y.ndim not in (1, 2) or len(x) != len(y) or not x.size or not y.size:
+        raise ValueError(
+            f"x and y have shapes {x.shape} and {y.shape}: give (rows, inputs), and (rows,) or "
+            "(rows, outputs)."
+        )
+    for name, values in (("x", x), ("y", y)):
+        for place in np.argwhere(~np.isfinite(values))[:1]:
+            raise ValueError(
+                f"{name}{place.tolist()} is not finite, or is masked. Drop that row, or fill it in."
+            )
+    return x, y

@@ -21,6 +21,7 @@ from jaxgde.optimize import each, precision
 from jaxgde.optimize.arguments import ObjectiveLike, gathered
 from jaxgde.optimize.final_stage import FinalStage, reserve
 from jaxgde.optimize.landscape import with_landscape
+from jaxgde.optimize.metric import Metric
 from jaxgde.optimize.problems import Problems
 from jaxgde.optimize.progress import progress_bar
 from jaxgde.optimize.setup import keeping_members, make_search, traced
@@ -28,7 +29,7 @@ from jaxgde.optimize.solve import solve
 from jaxgde.protocol.algorithm import Algorithm
 from jaxgde.ranking.choice import Objectives
 from jaxgde.results.result import Result
-from jaxgde.results.runs import Runs
+from jaxgde.results.runs import Runs, timed
 from jaxgde.runtime.driver import MAX_RUNS, Driver
 from jaxgde.runtime.rounds import drive, interrupted
 from jaxgde.storage.checkpoint import Checkpoint, continued, stored_workers
@@ -95,6 +96,8 @@ def minimize(
             there is one problem for each row, and the result has an axis of problems first.
         x0: A starting point, or several: stacked, as a list of dicts, or as a DataFrame. The rest of
             the population is drawn, and so are repeated rows. Of more than `pop_size`, the best stay.
+            A JAX function of a key, such as one that makes a model, gives each run its own start.
+            That depends only on the seed and the run, and is moved inside the bounds.
         known: Points whose values you have: `(points, values)`, followed by each constraint's values,
             or a table such as `result.evaluated`. They cost nothing, seed the search, and can be its
             result.
@@ -173,6 +176,7 @@ def run_search(
     search, allowance = reserve(keeping_members(problems.example, total), polish)
     if is_traced(ready := traced(search)):
         raise TypeError(_NOT_TRACEABLE)
+    metric = Metric(search)
     store = (
         None
         if checkpoint is None
@@ -182,9 +186,10 @@ def run_search(
 
     def present(result: Outcome) -> Result:
         found = problems.presented(search, result, runs and count)
-        if not objective.remembers:
-            return found
-        return found.replace(_evaluated=objective.evaluated(search.space, search.ranking.columns))
+        if objective.remembers:
+            evaluated = objective.evaluated(search.space, search.ranking.columns)
+            found = found.replace(_evaluated=evaluated)
+        return timed(found, driver.times)
 
     def asks_to_stop(step: int) -> bool:
         so_far = driver.collect()
@@ -214,7 +219,7 @@ def run_search(
                     save(driver.snapshot())
                 result = result.replace(problem=tasks.task_of if tasks.several else None)
                 result = final.with_aux(final.of_runs(result, verifier, seconds=max_seconds))
-                return with_landscape(present(result), landscape, result)
+                return with_landscape(present(metric.measured(result)), landscape, result)
         except BaseException as error:
             with contextlib.suppress(Exception):  # which would hide the first one
                 finished = cut_short.detach(error)

@@ -1,5 +1,7 @@
 """From the arguments of `minimize` and `solve` to a checked search."""
 
+import functools
+
 import numpy as np
 
 from jaxgde.algorithms import registry
@@ -8,7 +10,9 @@ from jaxgde.core.history import HISTORY_POINTS
 from jaxgde.core.ranking import Ranking
 from jaxgde.core.search import Search
 from jaxgde.core.space import Space, lattice, make_space
+from jaxgde.core.space.starts import is_drawn
 from jaxgde.core.state import make_budget, seed_words
+from jaxgde.core.trail import STATIONS
 from jaxgde.core.tree import cast
 from jaxgde.objectives import batches
 from jaxgde.objectives.constraints import (
@@ -16,6 +20,7 @@ from jaxgde.objectives.constraints import (
     as_list,
     make_constraint,
 )
+from jaxgde.objectives.drawn_starts import DrawnStarts
 from jaxgde.objectives.errors import check_key_argument
 from jaxgde.objectives.function import Function
 from jaxgde.objectives.host import HostFunction, HostObjective
@@ -75,6 +80,9 @@ def make_search(
     if known is not None:
         violation = objective.constraints.violation_of("known", known.values[1:])
         best = known_points.best_first(known, violation, space, ranking, algorithm)
+    worst, metric = ranking.worst_feasible(dtype), problem.source and problem.source.metric
+    if metric is not None and ranking.shape:
+        raise ValueError("A metric judges one best point, and a front has many. Leave it out.")
     count = lattice.point_count(space) if objective.remembers else None
     return Search(
         algorithm=algorithm,
@@ -86,6 +94,12 @@ def make_search(
         budget=make_budget(budget.generations, budget.max_evals, first, space.dim),
         seed=seed_words(method.seed),
         x0=rows,
+        starts=DrawnStarts(function=problem.x0, own_scale=problem.scale is None)
+        if is_drawn(problem.x0)
+        else None,
+        metric=None if metric is None else Objective(function=_bound(metric, (), space, mode)),
+        trails=metric is not None,
+        levels=None if worst is None else np.array([worst], dtype),
         known=best,
         room=None
         if count is None
@@ -125,15 +139,9 @@ def _with_known(
 def _objective(
     problem: ProblemArgs, space: Space, shape: tuple[int, ...], mode: bool | None
 ) -> Objective:
-    fun, args, noisy, dtype = problem.fun, problem.args, problem.noisy, space.lower.dtype
+    fun, args, noisy = problem.fun, problem.args, problem.noisy
     check_key_argument(fun.fn if isinstance(fun, HostObjective) else fun, len(args), noisy)
-
-    def bind(fun: object, args: tuple[object, ...]) -> Function:
-        if isinstance(fun, HostObjective):
-            return HostFunction.of(fun, args, space.layout, dtype, mode=mode)
-        return Function.of(fun, args, space.layout, dtype)
-
-    limits = as_list(problem.constraints)
+    bind, limits = functools.partial(_bound, space=space, mode=mode), as_list(problem.constraints)
     members = tuple(make_constraint(each, args, bind, problem.equality_tol) for each in limits)
     return Objective(
         function=bind(fun, args).replace(keyed=noisy, has_aux=problem.has_aux, scalar=not shape),
@@ -142,6 +150,12 @@ def _objective(
         noise=problem.source.noise if problem.source else 0,
         noisy=noisy,
     )
+
+
+def _bound(fun: object, args: tuple[object, ...], space: Space, mode: bool | None) -> Function:
+    if isinstance(fun, HostObjective):
+        return HostFunction.of(fun, args, space.layout, space.lower.dtype, mode=mode)
+    return Function.of(fun, args, space.layout, space.lower.dtype)
 
 
 def _usual(traits: Traits) -> str:
@@ -157,14 +171,7 @@ def traced(search: Search[Objective]) -> Search[Objective]:
     """
     objective = search.objective.traced()
     if objective.batch is None and not objective.on_host:
-        device, largest = (
-            devices.slots()[0],
-            max(each.survey.largest for each in objective.functions),
-        )
-        memory, dtype = devices.memory_of(device), search.space.lower.dtype
-        batch = batches.fitting(
-            largest, dtype, 1 << memory.bit_length() - 1, device.platform == "cpu"
-        )
+        batch = fitting_batch(objective, search.space.lower.dtype)
         objective = objective.replace(batch=batch if batch < search.algorithm.capacity else None)
     limits, ranking = objective.constraints, search.ranking
     if limits.differentiable:
@@ -172,7 +179,15 @@ def traced(search: Search[Objective]) -> Search[Objective]:
     elif limits.has_equality and objective.on_host and search.space.dim <= MOST_JACOBIAN_DIM:
         objective = objective.replace(repairs_in=search.space)
         ranking = ranking.with_equalities(HostEqualities)
-    return search.replace(objective=objective, ranking=ranking)
+    starts = search.starts and search.starts.traced(search.space)
+    return search.replace(objective=objective, ranking=ranking, starts=starts, metric=None)
+
+
+def fitting_batch(objective: Objective, dtype: np.dtype) -> int:
+    """Return how many points of a traced objective the device has room for."""
+    device, largest = devices.slots()[0], max(each.survey.largest for each in objective.functions)
+    memory = 1 << devices.memory_of(device).bit_length() - 1
+    return batches.fitting(largest, dtype, memory, device.platform == "cpu")
 
 
 def placed(ready: Search[Objective], runs: int, problems: int = 1) -> Search[Objective]:
@@ -198,7 +213,8 @@ def keeping_members(search: Search[Objective], runs: int) -> Search[Objective]:
     """Let each result hold as many members as `_MOST_KEPT_BYTES` allows, if all results fit at all."""
     dim, itemsize = search.space.dim, search.space.lower.dtype.itemsize
     row = (dim + 1) * itemsize
-    each = row + (2 * HISTORY_POINTS + search.ranking.numbers_kept(search)) * itemsize
+    each = row * (1 + STATIONS * search.trails)
+    each += (2 * HISTORY_POINTS + search.ranking.numbers_kept(search)) * itemsize
     remedy = f"Use at most {_MOST_RESULT_BYTES // each:,} runs in one call."
     checks.fits(f"runs={runs:,}: holding their results", runs * each, remedy, _MOST_RESULT_BYTES)
     fitting = max(1, _MOST_KEPT_BYTES // (runs * row))

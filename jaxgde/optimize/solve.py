@@ -18,6 +18,7 @@ from jaxgde.optimize import each, implicit
 from jaxgde.optimize.arguments import ObjectiveLike, ProblemArgs, gathered
 from jaxgde.optimize.final_stage import FinalStage, reserve
 from jaxgde.optimize.landscape import with_landscape
+from jaxgde.optimize.metric import Metric
 from jaxgde.optimize.precision import host_mode
 from jaxgde.optimize.setup import keeping_members, make_search, traced
 from jaxgde.protocol.algorithm import Algorithm
@@ -78,7 +79,7 @@ def solve(
         target: Stop a run when its best value reaches this.
         tol: Stop a run when its population's values differ by at most this.
         args: Further arguments of `fun`.
-        x0: A starting point, or several stacked.
+        x0: A starting point, several stacked, or a function of a key that gives each run its own.
         known: Points with their values. They cannot be traced.
         scale: The first population's spread around `x0`.
         init: How to draw the first population: "uniform", "sobol" or "lhs".
@@ -141,10 +142,11 @@ def _solved(search: Search[Objective], runs: int | None, polish: bool) -> Result
             "solve cannot know the shape of a HostObjective's aux. Use jaxgde.minimize."
         )
     search, allowance = reserve(search, polish)
-    ready = traced(search)
+    ready, metric = traced(search), Metric(search)
     final = implicit.frozen(FinalStage.of(search, ready, allowance, polish))
     numbers = np.zeros((), np.uint32) if runs is None else np.arange(runs, dtype=np.uint32)
     result = run_inline(implicit.frozen(ready), numbers, FinalStage.of_run, final)
+    result = metric.measured(result)
     if is_traced((ready, result)):
         result = implicit.differentiable(final.with_aux(result), search, ready)
         return search.ranking.presented(search, result)

@@ -1,13 +1,19 @@
 """Curves of many runs, drawn as a median with a band between the quartiles."""
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, FixedFormatter, FixedLocator, MaxNLocator
 
 from jaxgde.output.panels import colour, line_style, staggered
 from jaxgde.output.text import label
+
+AGAINST = ("evaluations", "seconds")
+#: More bands than this would hide each other.
+MOST_BANDS = 8
+_LEAST_TICKS, _MOST_TICKS = 3, 6
 
 
 def quartiles(curves: np.ndarray) -> np.ndarray:
@@ -16,18 +22,58 @@ def quartiles(curves: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(found), found, np.nan)
 
 
-def band(panel: Axes, x: np.ndarray, rows: np.ndarray, index: int, name: str | None = None) -> None:
-    """Draw `quartiles` in the style of one series."""
-    panel.fill_between(x, rows[0], rows[2], color=colour(index), alpha=0.15, linewidth=0)
+def band(
+    panel: Axes, x: np.ndarray, rows: np.ndarray, index: int, count: int, name: str | None = None
+) -> None:
+    """Draw `quartiles` in the style of one of so many series."""
+    if count <= MOST_BANDS:
+        panel.fill_between(x, rows[0], rows[2], color=colour(index), alpha=0.15, linewidth=0)
     # The space keeps Matplotlib from hiding a name that starts with an underscore.
     named = None if name is None else f" {label(name)}"
-    panel.plot(x, rows[1], **line_style(index), markevery=staggered(index, len(x)), label=named)
+    known = np.flatnonzero(~np.isnan(rows[1]))
+    marked = known[staggered(index, len(known))].tolist()
+    panel.plot(x, rows[1], **line_style(index), markevery=marked, label=named)
 
 
-def evaluations_axis(panel: Axes) -> None:
-    """Label the horizontal axis with short counts, such as 20k."""
-    panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=EngFormatter(sep=""))
-    panel.set_xlabel("evaluations", fontsize=8)
+def across(nfev: np.ndarray, seconds: np.ndarray | None, against: str) -> np.ndarray | None:
+    """Return where some runs' curve has its points, as medians; None if that is not known."""
+    rows = nfev if against == "evaluations" else seconds
+    if rows is None or not rows.size or not np.isfinite(rows[:, -1]).any():
+        return None
+    return np.median(rows[np.isfinite(rows[:, -1])], axis=0)
+
+
+def progress_axis(
+    panel: Axes, against: str, places: Sequence[np.ndarray] = (), logarithmic: bool = False
+) -> None:
+    """Label the horizontal axis with seconds, or with counts such as 20k. It will hold `places`."""
+    panel.set_xlabel("seconds a run" if against == "seconds" else against, fontsize=8)
+    every = np.concatenate([[], *places])
+    if len(every := every[every > 0]):
+        panel.update_datalim(np.column_stack([every, every]), updatey=False)
+    if len(every) and (logarithmic or against == "seconds"):
+        panel.set_xscale("log")
+        panel.minorticks_off()
+        panel.xaxis.set_major_locator(
+            FixedLocator(_round_numbers(every.min(), every.max()).tolist())
+        )
+    else:
+        panel.xaxis.set_major_locator(MaxNLocator(4))
+    panel.xaxis.set_major_formatter("{x:g}" if against == "seconds" else EngFormatter(sep=""))
+    panel.autoscale_view(scaley=False)
+
+
+def _round_numbers(low: float, high: float) -> np.ndarray:
+    """Return three to six ticks for a logarithmic axis."""
+    first, last = int(np.ceil(np.log10(low))), int(np.floor(np.log10(high)))
+    if last - first >= 2:
+        stride = -(-(last - first + 1) // _MOST_TICKS)
+        return 10.0 ** np.arange(last, first - 1, -stride)[::-1]
+    for steps in ([1, 3], [1, 2, 5]):
+        ticks = np.outer(10.0 ** np.arange(first - 1, last + 1), steps).ravel()
+        if len(ticks := ticks[(low <= ticks) & (ticks <= high)]) >= _LEAST_TICKS:
+            return ticks
+    return np.asarray(MaxNLocator(4, min_n_ticks=_LEAST_TICKS).tick_values(low, high))
 
 
 def value_axis(
@@ -52,9 +98,13 @@ def value_axis(
         panel.yaxis.set_major_formatter("{x:.5g}")
         return lambda values: values
     floor = logs.min() - 0.08 * np.ptp(logs)
-    panel.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    panel.yaxis.set_major_formatter(
-        FuncFormatter(lambda power, _: f"1e{power:.0f}" if power > floor else "")
+    ticks = _round_numbers(every[every > 0].min(), every.max())
+    plain = ticks.min() >= 1e-3 and ticks.max() < 1e5
+    names = [
+        f"{each:g}" if plain else re.sub(r"e\+?(-?)0?", r"e\1", f"{each:.0e}") for each in ticks
+    ]
+    panel.yaxis.set(
+        major_locator=FixedLocator(np.log10(ticks).tolist()), major_formatter=FixedFormatter(names)
     )
     if every.min() <= 0:
         panel.axhline(floor, color="grey", linewidth=0.6, linestyle=":")

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 _LATEX = {
@@ -67,3 +68,11 @@ def to_csv(frame: Any) -> str:
 def slug(text: str) -> str:
     """Make text safe as part of a file name."""
     return re.sub(r"[^A-Za-z0-9]+", "-", text).strip("-")[:60] or "unnamed"
+
+
+def listed(names: Iterable[str], most: int = 4) -> str:
+    """Join names as a sentence does, and count those beyond the first few."""
+    every = list(names)
+    if len(every) > most:
+        every[most - 1 :] = [f"{len(every) - most + 1} others"]
+    return " and ".join(filter(None, [", ".join(every[:-1]), *every[-1:]]))

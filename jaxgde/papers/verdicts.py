@@ -1,12 +1,12 @@
 """Our results beside published ones."""
 
-import decimal
 from importlib import resources
 
 import numpy as np
 import pandas as pd
 
 from jaxgde.study import Results
+from jaxgde.study.analysis.printing import rounding_of
 
 # The classic schemes that both GDE papers compare with. The registry's defaults are theirs.
 CLASSIC = ["de/rand/1/bin", "de/best/1/bin", "de/target-to-best/1/bin"]
@@ -18,14 +18,8 @@ def published(name: str) -> pd.DataFrame:
         table = pd.read_csv(file, dtype={"mean": str})
     if "mean" not in table:
         return table
-    return table.assign(mean=table["mean"].astype(float), rounding=table["mean"].map(_rounding))
-
-
-def _rounding(figure: str | float) -> float:
-    """Return half a unit of a printed figure's last digit. A zero is taken as exact."""
-    if not isinstance(figure, str) or float(figure) == 0:
-        return 0.0
-    return 0.5 * 10.0 ** int(decimal.Decimal(figure).as_tuple().exponent)
+    rounding = [rounding_of(str(figure), float(figure)) for figure in table["mean"]]
+    return table.assign(mean=table["mean"].astype(float), rounding=rounding)
 
 
 def compare(results: Results, figures: pd.DataFrame) -> pd.DataFrame:

@@ -62,12 +62,16 @@ class Problem:
         benchmark: The problem's place in a suite, with the suite's rules.
         noisy: Whether `fun` draws random numbers of its own, and is called as `fun(x, key, *args)`.
         has_aux: Whether `fun` returns `(value, aux)`. A study keeps only the value.
-        x0: Where searches start. It is needed if a bound is infinite, or there are no bounds.
+        x0: Where searches start. It is needed if a bound is infinite, or there are no bounds. A
+            function of a key gives each run its own start, which is the same under every algorithm.
         scale: The first population's spread around `x0`, as in `minimize`.
         objectives: If `fun` returns several values, their number or names.
         maximize: With several objectives, which to maximise: one flag for all, or one for each.
         front: A function that returns points of the true Pareto front, if that is known, as a row
             of values for each.
+        metric: `metric(x)` judges a point in another way, such as by its error on held-out data.
+            Lower is better. No search sees it or pays for it, and a study ranks by it. It is a JAX
+            function or a `HostObjective`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -98,10 +102,15 @@ class Problem:
     objectives: int | Sequence[str] | None = None
     maximize: bool | Sequence[bool] = False
     front: Callable[[], np.ndarray] | None = None
+    metric: Callable[[PyTree], PyTree] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bounds", as_box(self.bounds, self.x0))
         object.__setattr__(self, "noise", checks.whole("noise", (self.noise or 0) + 0, 0, MAX_DIM))
+        if self.metric is not None and not callable(self.metric):
+            raise TypeError(
+                f"metric={self.metric!r:.200}: give a function from a point to a number."
+            )
         if self.objectives is None and self.maximize:
             raise ValueError(
                 "A Problem with one objective is minimised. Change its function's sign."

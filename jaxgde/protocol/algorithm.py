@@ -16,6 +16,7 @@ from jaxgde.core.ranking import Ranking
 from jaxgde.core.search import Search
 from jaxgde.core.space import Bounds, Space, make_space, run_bytes
 from jaxgde.core.space.sampling import STARTS
+from jaxgde.core.space.starts import is_drawn
 from jaxgde.core.state import State, make_budget, seed_words
 from jaxgde.core.tree import cast, is_traced
 from jaxgde.core.types import Limit, Numbers, Precision, PyTree, Seed
@@ -143,6 +144,8 @@ class Algorithm(BaseAlgorithm, metaclass=_Declared):
             The state to pass to `ask`. It holds only the `known` values so far.
         """
         checks.one_of("init", init, STARTS)
+        if is_drawn(x0):
+            raise TypeError(f"x0={x0!r:.200} is a function, and this is one run. Give x0(key).")
         space = make_space(bounds, checks.available_dtype(dtype), x0, scale)
         ranking = ranking_for(objectives, front_size)
         ranking = ranking.replace(sign=np.ones(ranking.shape, space.lower.dtype))

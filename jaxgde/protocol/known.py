@@ -14,6 +14,7 @@ from jaxgde.core.objective import Measurement
 from jaxgde.core.ranking import Ranking
 from jaxgde.core.seeding import Known
 from jaxgde.core.space import Space, lattice, tables
+from jaxgde.core.space.starts import is_drawn
 from jaxgde.core.tree import is_traced
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.results.evaluated import constraint_name
@@ -73,8 +74,8 @@ def read(
 
 def new_starts(x0: PyTree, known: Points | None, space: Space) -> Numbers | None:
     """Return the rows of the starting points, without those whose values are known."""
-    x0 = None if x0 is None else space.rows(x0)
-    if x0 is None or known is None or is_traced(x0):
+    drawn, x0 = is_drawn(x0), None if x0 is None else space.rows(x0)
+    if x0 is None or known is None or drawn or is_traced(x0):
         return x0
     keys = {each.tobytes() for each in lattice.canonical(space.layout, known.points)}
     own = lattice.canonical(space.layout, space.points(np.asarray(x0)))

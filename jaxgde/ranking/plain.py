@@ -16,7 +16,11 @@ class Scalar(Ranking):
     """The base of all those. A user gets a `Result`."""
 
     def presented(self, search: Search, outcome: Outcome) -> Result:
-        return from_outcome(Result, _shortened(search, outcome), search.space)
+        feasible = (
+            outcome.hits[..., -1] if search.constrained and outcome.hits is not None else None
+        )
+        short = _shortened(search, outcome)
+        return from_outcome(Result, short, search.space, _feasible_from=feasible)
 
     def stored(self, search: Search, outcome: Outcome) -> dict[str, Numbers]:
         short = _shortened(search, outcome)

@@ -98,9 +98,9 @@ class Front(Runs):
         else:
             shares = front._weights(weights)[None]
             costs = (shares * shortfalls).max(axis=1) + 1e-6 * shortfalls.sum(axis=1)
-        row, own = int(np.argmin(costs)), ("count", "names", "_snapshots", "_sign")
+        row, own = int(np.argmin(costs)), ("count", "names", "_snapshots", "_sign", "_seconds")
         point = {name: each_array(getattr(front, name), lambda a: a[row]) for name in _PER_POINT}
-        return Result(**{k: v for k, v in vars(front).items() if k not in own} | point)
+        return Result(**{k: v for k, v in front.__getstate__().items() if k not in own} | point)
 
     def hypervolume(self, reference: ArrayLike | None = None) -> np.ndarray:
         """Return the volume that each run's front dominates; 0 for one that is not feasible.
@@ -160,14 +160,15 @@ class Front(Runs):
         columns = frames.columns_of(frames.variables_of(self.x, self.on_bound, lead), table)
         return pd.DataFrame(table | {k: np.asarray(v)[marked] for k, v in columns.items()})
 
-    def plot(self, kind: str | None = None) -> "Figure":
+    def plot(self, kind: str | None = None, *, against: str = "evaluations") -> "Figure":
         """Plot the fronts, or how the runs came to them.
 
         Args:
             kind: "scatter", which for more than two objectives is one of each pair; "parallel"
                 coordinates; or, for two, the "attainment" curves of the best, median and worst
                 run. None is "scatter" up to four objectives, and "parallel" above. "hypervolume"
-                or a recorded path, such as "diversity", is drawn against the evaluations.
+                or a recorded path, such as "diversity", is drawn as a curve.
+            against: For a curve, "evaluations" or "seconds".
 
         Returns:
             A Matplotlib figure, which a notebook shows. In a script, call its `savefig` or `show`.
@@ -178,7 +179,7 @@ class Front(Runs):
         kind = kind or ("scatter" if len(self.names) <= 4 else "parallel")
         checks.one_of("kind", kind, [*front_plots.KINDS, "hypervolume", "diversity", *self.paths])
         if kind not in front_plots.KINDS:
-            return plots.plot(self, kind)
+            return plots.plot(self, kind, against=against)
         values, marked = np.asarray(self.fun, float), self._counts()
         runs = (
             [a[b] for a, b in zip(values, marked, strict=True)]

@@ -19,12 +19,15 @@ from jaxgde.results.evaluated import Evaluated
 from jaxgde.results.fit import Fit
 from jaxgde.results.front import Front
 from jaxgde.results.result import Result
-from jaxgde.results.runs import FORMAT_VERSION
+from jaxgde.results.runs import FORMAT_VERSION, timed
 
 _CLASSES = {"Result": Result, "Front": Front, "Fit": Fit}
 _POINTS = ("x", "population", "on_bound")
 # The fields that a file may lack.
-_ADDED = {"_problems": {"value": False}, "_evaluated": {"value": None}}
+_ADDED = {"_problems": {"value": False}} | {
+    name: {"value": None}
+    for name in ("_evaluated", "metric_history", "metric_nfev", "_feasible_from", "_seconds")
+}
 
 
 def load(path: str | os.PathLike[str], like: PyTree = None) -> Result | Front | Fit:
@@ -55,6 +58,8 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> Result | Front | 
         fields = {each.name: _field(plain, header, each.name) for each in dataclasses.fields(kind)}
         if kind is Fit:
             return Fit._from_saved(fields | {"model": like})
+        seconds = _field(plain, header, "_seconds")
+        seconds = seconds if seconds is None else np.reshape(seconds, np.shape(fields["status"]))
     # The file is whole, so any fault from here on is the template's.
     decode, template = pytrees.Decoder(arrays, _options), () if like is None else (_template(like),)
     fields |= {name: decode(header[name], *template) for name in _POINTS}
@@ -66,7 +71,7 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> Result | Front | 
             "model or bounds that were searched: jaxgde.load(path, like=...).",
             stacklevel=2,
         )
-    return kind(**fields)
+    return timed(kind(**fields), seconds)
 
 
 def _field(decode: pytrees.Decoder, header: pytrees.Json, name: str) -> PyTree:

@@ -2,39 +2,45 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxgde.core import checks
 from jaxgde.output import curves
 from jaxgde.output.figure import Figure
 from jaxgde.output.panels import line_style, panels
-from jaxgde.output.text import label
+from jaxgde.output.text import label, listed
+from jaxgde.results.curves import Curve, Drawable
+from jaxgde.results.front import Front
 from jaxgde.results.runs import Runs
-
-if TYPE_CHECKING:
-    from jaxgde.results.front import Front
 
 _MOST_PROBLEMS = 12
 
 
 def plot(
-    results: Mapping[str, Runs] | Sequence[Runs] | Runs,
+    results: Mapping[str, Drawable] | Sequence[Drawable] | Drawable,
     kind: str | None = None,
     *,
     optimum: float | None = None,
+    against: str = "evaluations",
     ax: Axes | None = None,
 ) -> Figure:
     """Compare results in one figure. Each is a median over its runs, with a band between the quartiles.
 
+    A run counts as the worst for as long as it is infeasible, so a curve begins when most runs are
+    feasible.
+
     Args:
-        results: Results of `minimize` or `solve`, by the names to show. A list is numbered.
-        kind: What to draw against the evaluations. "fun" is the best value so far, and "paths" is a
-            panel for each adapted parameter. The name of one, such as "F" or "diversity", draws
-            that alone. Results with several objectives take "hypervolume" and "front" in place of
-            "fun". None is "fun", or both of those.
+        results: Results of `minimize`, `solve` or `fuzzy.train`, by the names to show. A list is
+            numbered.
+        kind: What to draw. "fun" is the best value so far, "metric" is the problem's metric there,
+            and "paths" is a panel for each adapted parameter. The name of one, such as "F" or
+            "diversity", draws that alone. Results with several objectives take "hypervolume" and
+            "front" in place of "fun". None is "fun" and any metric, or both of those.
         optimum: The best possible value. If it is given, the distance from it is drawn.
+        against: "evaluations", or "seconds" without compilation.
         ax: Matplotlib axes to draw one panel in, in place of a new figure.
 
     Returns:
@@ -50,7 +56,9 @@ def plot(
         >>> jaxgde.plot(results).savefig("curves.png")
     """
     named = _named(results)
-    kinds = _kinds(named, kind)
+    checks.one_of("against", against, curves.AGAINST)
+    recorded = _recorded(named)
+    kinds = _kinds(recorded, "fun" if kind is None and optimum is not None else kind, ax is None)
     if optimum is not None and (kinds != ["fun"] or not math.isfinite(optimum)):
         raise ValueError(f'optimum={optimum}: give a finite number, and only with kind="fun".')
     if ax is not None and len(kinds) > 1:
@@ -61,48 +69,72 @@ def plot(
         if each == "front":
             _fronts(panel, cast("dict[str, Front]", named))
         else:
-            _curves(panel, named, each, optimum)
+            _draw(
+                panel,
+                {name: own.get(each) for name, own in recorded.items()},
+                each,
+                optimum,
+                against,
+            )
     if ax is not None and legend:
         ax.legend(frameon=False)
     return cast(Figure, figure)
 
 
-def _named(results: Mapping[str, Runs] | Sequence[Runs] | Runs) -> dict[str, Runs]:
+def _named(results: Mapping[str, Drawable] | Sequence[Drawable] | Drawable) -> dict[str, Drawable]:
     if isinstance(results, Mapping):
         named = {str(name): each for name, each in results.items()}
     elif isinstance(results, Sequence):
         named = {str(number): each for number, each in enumerate(results)}
     else:
         named = {"": results}
-    if not named or not all(isinstance(each, Runs) for each in named.values()):
+    if not named or not all(isinstance(each, Drawable) for each in named.values()):
         raise TypeError(
             f"results={results!r:.100}: give results of jaxgde.minimize by name, such as "
             '{"adam": a, "auto": b}. The figures of a study are in jaxgde.study.plots.'
         )
-    if any(each._has_problems for each in named.values()):
+    if any(isinstance(each, Runs) and each._has_problems for each in named.values()):
         named = _by_problem(named)
     if len({getattr(each, "names", None) for each in named.values()}) > 1:
         raise ValueError("results have different objectives. Plot each kind by itself.")
     return named
 
 
-def _by_problem(named: dict[str, Runs]) -> dict[str, Runs]:
+def _by_problem(named: dict[str, Drawable]) -> dict[str, Drawable]:
     """Give each of the first problems a curve, since a median over different problems means nothing."""
-    found: dict[str, Runs] = {}
+    found: dict[str, Drawable] = {}
     for name, result in named.items():
+        if not (isinstance(result, Runs) and result._has_problems):
+            found[name] = result
+            continue
         shape = np.shape(result.status)[: result.axes.count("problem")]
         for number, index in zip(range(_MOST_PROBLEMS), np.ndindex(shape), strict=False):
-            title = f"{name} problem {number}".strip() if shape else name
-            found[title] = result[index] if shape else result
+            found[f"{name} problem {number}".strip()] = result[index]
     return found
 
 
-def _kinds(named: dict[str, Runs], kind: str | None) -> list[str]:
+def _recorded(named: dict[str, Drawable]) -> dict[str, dict[str, Curve]]:
+    """Return each result's curves. Hypervolumes have one reference, so that they can be compared."""
+    recorded = {name: each._curves() for name, each in named.items()}
+    if fronts := {name: each for name, each in named.items() if isinstance(each, Front)}:
+        beyond = np.max([each._reference(None) for each in fronts.values()], axis=0)
+        for name, each in fronts.items():
+            volumes = each.hypervolume_history(each._signs() * beyond)
+            recorded[name]["hypervolume"] = each._curve(volumes, "hypervolume")
+    return recorded
+
+
+def _kinds(recorded: dict[str, dict[str, Curve]], kind: str | None, several: bool) -> list[str]:
     """Return what each panel shows."""
-    usual = ["hypervolume", "front"] if hasattr(next(iter(named.values())), "names") else ["fun"]
-    paths = sorted({name for each in named.values() for name in each.paths})
-    if kind is None or (kind == "paths" and paths):
-        return usual if kind is None else paths
+    every = {each for own in recorded.values() for each in own}
+    usual = (
+        ["hypervolume", "front"] if "hypervolume" in every else sorted(every & {"fun", "metric"})
+    )
+    paths = sorted(every.difference(usual))
+    if kind is None:
+        return usual if several or "front" in usual else usual[:1]
+    if kind == "paths" and paths:
+        return paths
     if kind not in usual + paths:
         remedy = " Search with diversity=True to record it." * (kind in ("diversity", "paths"))
         choices = ", ".join(usual + paths + ["paths"] * bool(paths))
@@ -110,50 +142,37 @@ def _kinds(named: dict[str, Runs], kind: str | None) -> list[str]:
     return [kind]
 
 
-def _curves(panel: Axes, named: dict[str, Runs], kind: str, optimum: float | None) -> None:
-    bands, missing = {}, []
-    for index, (name, result) in enumerate(named.items()):
-        if (values := _values(result, named, kind, optimum)) is None:
-            missing.append(name)
-            continue
-        length, end = np.shape(values)[-1], np.max(result.nfev)
-        nfev = np.median(np.reshape(result.history_nfev, (-1, length)), axis=0)
-        kept = slice(np.searchsorted(nfev, min(end, nfev[-1])) + 1)  # runs may have stopped early
-        rows = np.asarray(values, float).reshape(-1, length)[:, kept]
-        bands[index] = np.minimum(nfev[kept], end), curves.quartiles(rows), name
+def _draw(
+    panel: Axes, named: dict[str, Curve | None], kind: str, optimum: float | None, against: str
+) -> None:
+    bands, known = {}, [each for each in named.values() if each is not None]
+    for index, (name, curve) in enumerate(named.items()):
+        if (
+            curve is not None
+            and (x := curves.across(curve.nfev, curve.seconds, against)) is not None
+        ):
+            values = curve.values if optimum is None else np.abs(curve.values - optimum)
+            kept = slice(np.argmax(x) + 1)  # runs may have stopped early
+            bands[index] = x[kept], curves.quartiles(values[:, kept]), name
     shown = [rows for _, rows, _ in bands.values()]
-    if kind == "fun":
-        title = "best value" if optimum is None else "distance from the optimum"
+    if kind in ("fun", "metric"):
+        title = " or ".join(dict.fromkeys(each.name for each in known))
+        title = title if optimum is None else "distance from the optimum"
         scale = curves.value_axis(panel, shown, title, signed=optimum is None)
     else:
         scale = curves.path_axis(panel, shown, kind)
-    for index, (nfev, rows, name) in bands.items():
-        curves.band(panel, nfev, scale(rows), index, name)
-    curves.evaluations_axis(panel)
-    missing += [name for _, rows, name in bands.values() if np.isnan(rows[1]).all()]
-    if missing:
-        panel.set_title(label(f"nothing to draw for {', '.join(missing) or 'it'}"), fontsize=8)
+    for index, (x, rows, name) in bands.items():
+        curves.band(panel, x, scale(rows), index, len(named), name)
+    curves.progress_axis(panel, against, [x for x, _, _ in bands.values()], kind == "metric")
+    drawn = {name for _, rows, name in bands.values() if not np.isnan(rows[1]).all()}
+    notes = ["infeasible stretches are left out"] * any(each.infeasible for each in known)
+    if missing := [name or "it" for name in named if name not in drawn]:
+        notes.append(f"nothing to draw for {listed(missing)}")
+    if notes:
+        panel.set_title(label("; ".join(notes)), fontsize=8)
 
 
-def _values(
-    result: Runs, every: dict[str, Runs], kind: str, optimum: float | None
-) -> np.ndarray | None:
-    if kind == "hypervolume":
-        return cast("Front", result).hypervolume_history(_common_reference(every))
-    if kind != "fun":
-        return np.asarray(result.paths[kind]) if kind in result.paths else None
-    values = np.asarray(result.history, float)
-    return values if optimum is None else np.abs(values - optimum)
-
-
-def _common_reference(every: dict[str, Runs]) -> np.ndarray:
-    """Return a point beyond all the fronts, so that their hypervolumes can be compared."""
-    fronts = cast("list[Front]", list(every.values()))
-    sign = fronts[0]._signs()
-    return sign * np.max([each._reference(None) for each in fronts], axis=0)
-
-
-def _fronts(panel: Axes, named: "dict[str, Front]") -> None:
+def _fronts(panel: Axes, named: dict[str, Front]) -> None:
     for index, (name, result) in enumerate(named.items()):
         style = line_style(index)
         style.update(linestyle="", markersize=3, label=f" {label(name)}")

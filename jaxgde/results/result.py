@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxgde.core.outcome import Status
 from jaxgde.core.tree import is_traced
+from jaxgde.core.types import Numbers
 from jaxgde.results import frames
+from jaxgde.results.curves import Curve
 from jaxgde.results.optima import Landscape, Optima
-from jaxgde.results.runs import Runs, each_array
+from jaxgde.results.runs import Runs, each_array, timed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,6 +55,9 @@ class Result(Runs, metaclass=_OrFront):
         population: The last members, best first, in a form that `x0` takes. A population that
             has shrunk repeats its worst member. Very many runs keep fewer rows each.
         population_fun: Their values; infinitely bad where they are infeasible.
+        metric_history: If the `Problem` has a `metric`, its values at the best point so far, at 24
+            points of the run. `metric` is the last of them.
+        metric_nfev: The evaluations at those points.
         aux: With `has_aux=True`, the objective's second result at `x`.
         on_bound: Flags in the shape of `x`, for the variables that lie on one of their bounds.
         failures: The evaluations that failed under `on_error="worst"`.
@@ -68,6 +73,11 @@ class Result(Runs, metaclass=_OrFront):
 
     _landscape: ClassVar[Landscape | None] = None  # set on a result of several runs, but no field
 
+    @property
+    def metric(self) -> Numbers | None:
+        """The problem's metric at `x`, if it has one."""
+        return None if self.metric_history is None else self.metric_history[..., -1]
+
     def best(self) -> Self:
         """Find the best run, of each problem if there are several. Feasible runs come first.
 
@@ -79,7 +89,8 @@ class Result(Runs, metaclass=_OrFront):
         xp = jnp if is_traced(self) else np
         index = *np.indices(np.shape(self._score)[:-1]), xp.argmin(self._score, axis=-1)
         best = each_array(self, operator.itemgetter(index))
-        return best.replace(_problems=self._has_problems)
+        best = best.replace(_problems=self._has_problems)
+        return best if self._seconds is None else timed(best, self._seconds[index])
 
     def optima(self) -> Optima:
         """Group the runs of one problem by the optimum in which they ended.
@@ -106,16 +117,22 @@ class Result(Runs, metaclass=_OrFront):
         return found
 
     def plot(
-        self, kind: str | None = None, *, optimum: float | None = None, ax: "Axes | None" = None
+        self,
+        kind: str | None = None,
+        *,
+        optimum: float | None = None,
+        against: str = "evaluations",
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Plot the median over the runs against the evaluations, with a band between the quartiles.
 
         Of several problems, the first twelve are drawn, each with a curve of its own.
 
         Args:
-            kind: "fun" or None for the best value so far, "paths" for a panel for each adapted
-                parameter, or the name of one, such as "F" or "diversity".
+            kind: "fun" for the best value so far, "metric", "paths" for a panel for each adapted
+                parameter, or the name of one, such as "F" or "diversity". None is the first two.
             optimum: The best possible value. If it is given, the distance from it is drawn.
+            against: "evaluations" or "seconds".
             ax: Matplotlib axes to draw in, in place of a new figure.
 
         Returns:
@@ -123,15 +140,15 @@ class Result(Runs, metaclass=_OrFront):
         """
         from jaxgde.results.plots import plot
 
-        return plot(self, kind, optimum=optimum, ax=ax)
+        return plot(self, kind, optimum=optimum, against=against, ax=ax)
 
     def to_frame(self) -> "DataFrame":
         """Make a table of the runs.
 
         Returns:
             A pandas frame with a row for each run: any `problem`, `run`, `fun`, `nfev`, `nit`,
-                `success`, `status`, any `violation`, and a column for each variable under its own name,
-                such as `rate` or `x[2]`. More than 1,000 variables are left out.
+                `success`, `status`, any `metric` and `violation`, and a column for each variable
+                under its own name, such as `rate` or `x[2]`. More than 1,000 variables are left out.
         """
         import pandas as pd
 
@@ -140,6 +157,8 @@ class Result(Runs, metaclass=_OrFront):
         table["status"] = np.array([Status(code).name.lower() for code in np.ravel(self.status)])
         if np.ndim(self.fun) > np.ndim(self.status):  # a point that was picked from a front
             table["fun"] = np.fromiter([np.asarray(self.fun)], object)
+        if self.metric is not None:
+            table["metric"] = np.ravel(self.metric)
         if np.any(self.violation):
             table["violation"] = np.ravel(self.violation)
         columns = frames.columns_of(self._variables(), table).items()
@@ -150,6 +169,26 @@ class Result(Runs, metaclass=_OrFront):
 
     __repr__ = Runs.__repr__  # in place of the one that a dataclass would get
 
+    def _curves(self) -> dict[str, Curve]:
+        curves = {"fun": self._curve(self.history, "best value")}
+        if self.metric_history is not None:
+            curves["metric"] = self._curve(self.metric_history, "metric", self.metric_nfev)
+        return super()._curves() | {kind: self._feasible(each) for kind, each in curves.items()}
+
+    def _feasible(self, curve: Curve) -> Curve:
+        """Make a curve infinitely bad for as long as its run was infeasible."""
+        since = 0 if self._feasible_from is None else self._feasible_from
+        if self._feasible_from is not None:  # a polish may have found the first feasible point
+            since = np.where(since > 0, since, np.minimum(self.nfev, self.history_nfev[..., -1]))
+        since = np.where(self.violation > 0, np.inf, since).reshape(-1, 1)
+        maximised = curve.name != "metric" and np.any(
+            np.sign(self._score) * self.fun < 0, where=self.violation == 0
+        )
+        values = np.where(
+            before := curve.nfev < since, -np.inf if maximised else np.inf, curve.values
+        )
+        return curve._replace(values=values, infeasible=bool(before.any()))
+
     def _variables(self) -> list[frames.Variable]:
         return frames.variables_of(self.x, self.on_bound, np.ndim(self.status))
 
@@ -157,6 +196,7 @@ class Result(Runs, metaclass=_OrFront):
         best = self.best()
         point = frames.point_text(best.x, best._variables())
         fields = f"fun={frames.shown(best.fun)}, x={point}, nfev={best.nfev}"
+        fields += "" if best.metric is None else f", metric={frames.shown(best.metric)}"
         fields += f", failures={best.failures}" if best.failures else ""
         if count := sum(map(np.count_nonzero, jax.tree.leaves(best.on_bound))):
             fields += f", {count} on a bound"
@@ -174,6 +214,8 @@ class Result(Runs, metaclass=_OrFront):
                 ("median", f"{np.median(self.fun):.6g} (quartiles {low:.6g} and {high:.6g})")
             )
             rows.append(("successes", self._successes()))
+        if best.metric is not None:
+            rows.append(("metric of the best" if several else "metric", frames.shown(best.metric)))
         if best.violation:
             rows.append(("violation", frames.shown(best.violation)))
         variables, prefix = best._variables(), "best " * several

@@ -8,7 +8,7 @@ import operator
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from jaxgde.core.tree import Node, is_traced, static
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.output import files
 from jaxgde.results import frames, pytrees
+from jaxgde.results.curves import Curve, Drawable
 from jaxgde.results.evaluated import Evaluated
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ R = TypeVar("R", bound="Runs")
 FORMAT_VERSION = 2
 
 
-class Runs(Node):
+class Runs(Node, Drawable):
     """The outcome of one run, or of several. `Result` explains the fields."""
 
     x: PyTree
@@ -50,8 +51,20 @@ class Runs(Node):
     aux: PyTree = None
     failures: Numbers = 0  # type: ignore[assignment]
     on_bound: PyTree = None
+    metric_history: Numbers | None = None
+    metric_nfev: Numbers | None = None
+    _feasible_from: Numbers | None = None  # with constraints: the evaluations by then, or 0
     _problems: bool = static(default=False)  # whether even its last axis is one of problems
     _evaluated: Evaluated | None = static(default=None)
+    _seconds: ClassVar[np.ndarray | None] = None  # no field, since equal searches differ in it
+
+    @property
+    def seconds(self) -> np.ndarray | None:
+        """The time that each run took, without compilation: its share of its batch's.
+
+        It is NaN after a checkpoint was resumed, and None from `solve` or after a pass through JAX.
+        """
+        return self._seconds
 
     @property
     def evaluated(self) -> "DataFrame":
@@ -104,10 +117,11 @@ class Runs(Node):
             ) from None
         found = each_array(self, operator.itemgetter(np.unravel_index(picked, shape)))
         object.__setattr__(found, "_problems", picked.ndim > 0 and not self._keeps_runs(runs))
-        return self._with_picked(found, picked)
+        return self._with_picked(timed(found, self._seconds, picked), picked)
 
     def __getstate__(self) -> dict[str, PyTree]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        names = [field.name for field in dataclasses.fields(self)]
+        return {name: getattr(self, name) for name in [*names, "_seconds"]}
 
     def __len__(self) -> int:
         if np.ndim(self.status) == 0:
@@ -187,6 +201,18 @@ class Runs(Node):
         ends = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
         return f"{self._counted()}: {self._successes()} succeeded; {ends}"
 
+    def _curves(self) -> dict[str, Curve]:
+        return {name: self._curve(path, name) for name, path in self.paths.items()}
+
+    def _curve(self, values: Numbers, name: str, nfev: Numbers | None = None) -> Curve:
+        """Make a curve of values at `history_nfev`, or at other counts. A run's time is spread evenly."""
+        used, length = np.reshape(self.nfev, (-1, 1)), np.shape(values)[-1]
+        nfev = np.reshape(self.history_nfev if nfev is None else nfev, (-1, length))
+        shares = np.minimum(nfev / np.maximum(used, 1), 1)
+        seconds = None if self._seconds is None else self._seconds.reshape(-1, 1) * shares
+        rows = np.asarray(values, float).reshape(-1, length)
+        return Curve(np.minimum(nfev, used.max()), rows, seconds, name)
+
     def _is_readable(self) -> bool:
         """JAX also makes results of tracers, shapes and other placeholders."""
         concrete = isinstance(self.status, np.ndarray | np.generic | jax.Array)
@@ -220,6 +246,14 @@ def from_outcome(kind: type[R], outcome: Outcome, space: Space, **own: PyTree) -
     flags = space.layout.flags(space.on_bound(outcome.x))
     fields |= {"x": x, "population": members, "on_bound": flags, "_score": outcome.score}
     return kind(**fields, **own)
+
+
+def timed(result: R, seconds: np.ndarray | None, picked: ArrayLike | slice = slice(None)) -> R:
+    """Give a new result the seconds of its runs, or those that are picked from a flat list."""
+    if seconds is not None:
+        own = np.ravel(seconds)[picked]  # type: ignore[index]
+        object.__setattr__(result, "_seconds", own.reshape(np.shape(result.status)))
+    return result
 
 
 def each_array(tree: PyTree, change: Callable[[Numbers], object]) -> PyTree:

@@ -120,6 +120,11 @@ class Driver(Batches):
         return any(batch.has_begun for batch in self._batches)
 
     @property
+    def times(self) -> np.ndarray:
+        """A copy of `seconds`; NaN if some steps were made before the runs were restored."""
+        return self.seconds * (np.nan if self.restored_step else 1)
+
+    @property
     def between_steps(self) -> bool:
         """Whether no step was cut short."""
         return all(batch.cut is None for batch in self._batches)

@@ -12,6 +12,7 @@ from jaxgde.core.space import Space
 from jaxgde.core.space.layout import Layout, is_numeric
 from jaxgde.core.space.variables import Options
 from jaxgde.core.tree import Node
+from jaxgde.objectives.drawn_starts import DrawnStarts
 from jaxgde.objectives.objective import Objective
 from jaxgde.runtime.tracing.fingerprint import digest, own_code
 from jaxgde.storage import descriptions
@@ -91,6 +92,13 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
         contents["variables"] = descriptions.of_code(variables)
     if objective.noisy:
         described["noisy"], contents["noisy"] = True, {"always": {"keys": "fresh"}}
+    if isinstance(search.starts, DrawnStarts) and isinstance(ready.starts, DrawnStarts):
+        assert ready.starts.trace is not None
+        contents["x0's function"] = descriptions.of_traced(
+            ready.starts.trace, search.starts.function
+        )
+    if search.trails:
+        contents["metric"] = {"always": {"recorded": "yes"}}
     if search.remembers:
         contents["remember"] = {"always": {"kept": "yes"}}
     if search.diversity:
@@ -100,10 +108,17 @@ def settings(search: Search[Objective], ready: Search[Objective]) -> dict[str, A
 
 
 def cell_settings(
-    search: Search[Objective], ready: Search[Objective], optimum: float | None
+    search: Search[Objective],
+    ready: Search[Objective],
+    optimum: float | None,
+    metric: Objective | None,
 ) -> dict[str, Any]:
-    """Like `settings`, for a study, which measures errors from an optimum."""
+    """Like `settings`, for a study, which keeps errors from an optimum, and a traced metric's values."""
     described = settings(search, ready)
+    if search.metric is not None and metric is not None:
+        given, function = search.metric.function, metric.function
+        values = None if function.on_host else function.values(_probe_points(search.space))
+        described["content"]["metric"] = descriptions.of_function(given, function, values)
     content = None if optimum is None else checksum(float(optimum))
     described["content"]["optimum"] = {"always": {"value": content}}
     return described | {"optimum": describe(optimum)}

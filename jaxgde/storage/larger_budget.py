@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
 
+from jaxgde.core import trail
 from jaxgde.core.history import regridded
 from jaxgde.core.objective import Measurement
 from jaxgde.core.outcome import Status
@@ -34,6 +35,9 @@ def extended(search: Search, runs: Run, budget: Budget) -> Run:
     grids = search.replace(budget=before).grid(np), search.grid(np)
     record = jax.vmap(search.ranking.under_budget)(runs.state, runs.record, budget)
     spent = np.isin(runs.status, [Status.GENERATIONS, Status.MAX_EVALS])
+    if runs.trail is not None:
+        moved = jax.vmap(trail.regridded, (0, None))(runs.trail, search.grid())
+        runs = runs.replace(trail=jax.tree.map(np.asarray, moved))
     return runs.replace(
         state=runs.state.replace(budget=budget),
         record=jax.tree.map(np.asarray, record),
@@ -46,7 +50,7 @@ def _follows_schedule(search: Search) -> bool:
     """Tell whether a step's outcome depends on the budget, from the step's own code."""
 
     def step(budget: Budget, run: Run) -> PyTree:
-        run = run.replace(state=run.state.replace(budget=budget), history=None)
+        run = run.replace(state=run.state.replace(budget=budget), history=None, trail=None)
         trials, notes = search.trials(run)
         values, gradients = jnp.sum(trials, axis=1), trials[:, : search.space.dim]
         shaped = values.reshape(-1, *[1] * len(shape)) * jnp.ones((1, *shape), values.dtype)

@@ -6,7 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from jaxgde.study.analysis import grids, verdict
-from jaxgde.study.analysis.outcomes import COLUMNS, Outcomes
+from jaxgde.study.analysis.outcomes import Outcomes
+from jaxgde.study.analysis.stored_runs import COLUMNS
 
 __all__ = ["COLUMNS", "Results"]
 
@@ -18,9 +19,11 @@ class Results(Outcomes):
         frame: One row per run: the columns of `results.csv`, and `error`, by which runs are
             compared. That is `fun` less the known optimum, and infinite for a run that failed or
             found no feasible point. It is zero at or under a suite's floor, and no less than the
-            study's target, so that such runs tie.
+            study's target, so that such runs tie. On a problem with a metric, it is the column
+            `metric` instead.
         manifest: The plan, the environment, and each cell's settings.
         indicator: That by which fronts are compared. See `by`.
+        quantity: "metric" or "objective": that by which problems with a metric are compared.
         computed: How many runs this process computed, beside those that it found stored.
     """
 
@@ -30,13 +33,14 @@ class Results(Outcomes):
         """Put the algorithms in order, other programs' results among them.
 
         Args:
-            alpha: The significance level of the tests.
+            alpha: The chance that any of the tests finds a difference where there is none. All
+                pairs of algorithms and all problems share it.
 
         Returns:
             A row for each algorithm, best first. `mean rank` is its rank by mean error, averaged
                 over the problems. `better`, `level` and `worse` count the problems on which `compare`
                 finds it so against the first. `behind` tells whether it is significantly worse overall:
-                by Friedman's and Nemenyi's tests, or on a single problem with Holm's correction.
+                by Friedman's and Nemenyi's tests, or on a single problem by `compare`.
         """
         return verdict.ranking(self, alpha)
 

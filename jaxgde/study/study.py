@@ -228,6 +228,7 @@ class Study:
         results = Results(store, manifest)
         results.computed = computed
         results.save()
+        _ = results._distinct  # which warns of copies
         return results
 
     def _known_fronts(self) -> dict[tuple[str, int], np.ndarray]:
@@ -301,6 +302,7 @@ class Study:
         except Exception as error:
             runner.record_failure(cell, error)
         else:
+            cell |= job.terms
             cell["id"] = catalogue.identify(cell, job)
         return cell, job
 
@@ -327,6 +329,13 @@ def _record(contender: plan.Contender | Rival, task: plan.Task) -> dict[str, Any
         cell["objectives"] = list(objective_names(objectives))
     if isinstance(contender, plan.Contender) and contender.grid:
         cell["grid"] = contender.grid
+    if metric := getattr(task.problem, "metric", None):
+        named = getattr(getattr(metric, "fn", metric), "__name__", "<lambda>")
+        cell["metric"] = (
+            f"held-out {metric}"
+            if isinstance(metric, str)
+            else named.replace("<lambda>", "unnamed")
+        )
     if _benchmark(task).suite:
         cell["benchmark"] = dataclasses.asdict(_benchmark(task))
     return cell | ({"imported": contender.cells[labels]} if isinstance(contender, Rival) else {})

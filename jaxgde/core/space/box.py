@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxgde.core import checks
-from jaxgde.core.space import models, tables
+from jaxgde.core.space import models, starts, tables
 from jaxgde.core.space.layout import Layout, is_numeric
 from jaxgde.core.space.variables import Held, Real, Variable
 from jaxgde.core.tree import Node, is_traced, static
@@ -98,7 +98,7 @@ def as_box(bounds: Bounds | None, x0: PyTree = None) -> Box:
     if bounds is None and x0 is not None:
         if tables.is_frame(x0):
             raise TypeError("x0 is a table, whose columns need variables. Give bounds too.")
-        return Box(-np.inf, np.inf, None, models.of_start(x0))
+        return Box(-np.inf, np.inf, None, models.of_start(starts.example(x0)))
     if isinstance(bounds, Box):
         return bounds
     if isinstance(bounds, Mapping) or any(isinstance(a, Variable) for a in jax.tree.leaves(bounds)):

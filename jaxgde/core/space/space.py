@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxgde.core import checks
-from jaxgde.core.space import starts, tables
+from jaxgde.core.space import starts
 from jaxgde.core.space.box import Bounds, as_box
 from jaxgde.core.space.layout import Layout
 from jaxgde.core.tree import Node, is_traced, static
@@ -102,6 +102,19 @@ class Space(Node):
             lower=lower.astype(self.lower.dtype), upper=upper.astype(self.lower.dtype)
         )
 
+    def started(self, row: Numbers, own_scale: bool) -> "Space":
+        """Return it as it would be with another start, from which it may also take its spread."""
+        if self.scale is None:
+            return self
+        scale: Numbers = self.scale
+        if own_scale:
+            scale = _padded_spread(self, starts.natural_scale(self.layout, row[: self.dim]))
+        space = self.replace(start=row, scale=scale)
+        if self.outer is None:
+            return space
+        whole = (self.lower <= self.floor) & (self.upper >= self.ceiling)
+        return space.around(row, jnp.where(whole, self.ceiling - self.floor, scale))  # type: ignore[type-var]
+
     def own_scale(self, point: N) -> N:
         """Return the spread that suits a point: in proportion to its size, where it has one."""
         xp = self._array_module(point)
@@ -173,9 +186,8 @@ class Space(Node):
 
     def rows(self, x0: PyTree) -> Numbers:
         """Check one starting point, or a stack of them, and return padded rows."""
-        points = _flat(self.layout, x0)
-        xp = jnp if is_traced((points, self)) else np
-        if xp is np:
+        points = starts.flat(self.layout, starts.example(x0))
+        if not (is_traced((points, self)) or starts.is_drawn(x0)):
             for row, index in np.argwhere(~self.holds(points))[:1]:
                 shown = points[row, index], self.floor[index], self.ceiling[index]
                 value, least, most = np.exp(shown) if self.layout.logarithmic[index] else shown
@@ -183,6 +195,11 @@ class Space(Node):
                     f"x0 is {value} at {self.layout.name(index)}, outside the bounds "
                     f"[{least}, {most}]. Move it inside, or widen the bounds."
                 )
+        return self.padded(points)
+
+    def padded(self, points: Numbers) -> Numbers:
+        """Return flat points as rows, moved within the bounds."""
+        xp = jnp if is_traced((points, self)) else np
         return xp.pad(self.inside(points), ((0, 0), (0, len(self.lower) - self.dim)))
 
     def _array_module(self, x: Numbers) -> ModuleType:
@@ -211,7 +228,7 @@ def make_space(
         raise ValueError(f"bounds have {layout.dim:,} variables: give from 1 to {MAX_DIM:,}.")
     lower, upper = plain.ravel("lower", box.lower), plain.ravel("upper", box.upper)
     integer = None if box.integer is None else plain.ravel("integer", box.integer).astype(bool)
-    start = box._start if x0 is None else _flat(layout, x0)[0]
+    start = box._start if x0 is None else starts.flat(layout, starts.example(x0))[0]
     if scale is not None and start is None:
         raise ValueError(f"scale={scale!r:.200} is the first spread around x0. Give x0 too.")
     wide, is_open = np.zeros(layout.dim, bool), False
@@ -229,7 +246,7 @@ def make_space(
     xp = jnp if is_traced((space, start, scale)) else np
     padding, start = (0, len(space.lower) - layout.dim), xp.asarray(start, dtype)
     spread = starts.natural_scale(layout, start) if scale is None else _checked_scale(plain, scale)
-    spread = xp.minimum(xp.pad(spread, padding), (space.upper - space.lower) / 4).astype(dtype)
+    spread = _padded_spread(space, spread)
     if x0 is not None:
         space.rows(x0)
     space = space.replace(
@@ -245,9 +262,10 @@ def make_space(
     return space.replace(outer=outer).around(space.start, spread)  # type: ignore[type-var]
 
 
-def _flat(layout: Layout, x0: PyTree) -> Numbers:
-    points = layout.ravel("x0", tables.as_stack("x0", layout, x0), stacked=True)
-    return points.reshape(-1, layout.dim)
+def _padded_spread(space: Space, spread: Numbers) -> Numbers:
+    xp = jnp if is_traced((space, spread)) else np
+    spread = xp.pad(spread, (0, len(space.lower) - space.dim))
+    return xp.minimum(spread, (space.ceiling - space.floor) / 4).astype(space.lower.dtype)
 
 
 def _checked_scale(layout: Layout, scale: PyTree) -> Numbers:

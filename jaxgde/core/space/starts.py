@@ -1,14 +1,17 @@
-"""Where a search without a box begins, and begins again."""
+"""Starting points, and where a search without a box begins and begins again."""
 
+import inspect
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgde.core.space import tables
 from jaxgde.core.space.layout import Layout
 from jaxgde.core.tree import is_traced
-from jaxgde.core.types import Numbers
+from jaxgde.core.types import Numbers, PyTree
 
 #: Uniform points within so many scales of a centre have a deviation of one scale.
 REACH = math.sqrt(3)
@@ -17,6 +20,31 @@ _OF_VARIABLE, _OF_LAYER = 0.5, 0.4
 _MOST_VARIABLES = 200
 # A finite range says nothing about a variable's scale if it is so many times wider than that.
 _HUGE = 1e4
+
+
+def is_drawn(x0: PyTree) -> bool:
+    """Tell whether `x0` is a function of a key. A model can be called too, but it holds arrays."""
+    return callable(x0) and not any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(x0))
+
+
+def example(x0: PyTree) -> PyTree:
+    """Return `x0`; or, if it is a function, a start that shows the shapes and sizes of all."""
+    if not is_drawn(x0):
+        return x0
+    try:
+        inspect.signature(x0).bind(None)
+    except TypeError:
+        raise TypeError(f"x0={x0!r:.200} is a function, so it must take one JAX key.") from None
+    except ValueError:  # it has no signature
+        pass
+    with jax.ensure_compile_time_eval():
+        return x0(jax.random.key(0, impl="threefry2x32"))
+
+
+def flat(layout: Layout, x0: PyTree) -> Numbers:
+    """Return one starting point, or several, as rows."""
+    points = layout.ravel("x0", tables.as_stack("x0", layout, x0), stacked=True)
+    return points.reshape(-1, layout.dim)
 
 
 def natural_scale(layout: Layout, start: Numbers) -> Numbers:

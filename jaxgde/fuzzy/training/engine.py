@@ -11,26 +11,37 @@ from jaxgde.core.objective import Measurement, Request
 from jaxgde.core.search import Search
 from jaxgde.core.space import Box, make_space
 from jaxgde.core.state import State, make_budget, seed_words
+from jaxgde.core.trail import STATIONS
 from jaxgde.core.tree import Node, static
 from jaxgde.optimize.descent import descend
 from jaxgde.protocol.algorithm import Algorithm
 from jaxgde.ranking.plain import Plain
 from jaxgde.runtime import devices
-from jaxgde.runtime.driver import FOREVER, Driver
+from jaxgde.runtime.driver import Driver
 from jaxgde.runtime.mapping import map_runs
-from jaxgde.runtime.rounds import drive
 from jaxgde.runtime.steppers.tasks import Task
 from jaxgde.runtime.tracing.fingerprint import fingerprint
-
-PATH_POINTS = 24
 
 
 class Path(NamedTuple):
     """The best vectors of some runs as training went on: arrays of (runs, points, ...)."""
 
     vectors: np.ndarray
-    nfev: np.ndarray
+    calls: np.ndarray  # of the loss
     seconds: np.ndarray
+    gradients: np.ndarray  # the calls that gave a gradient too
+
+    @classmethod
+    def timed(
+        cls, vectors: np.ndarray, calls: np.ndarray, seconds: np.ndarray, descends: bool
+    ) -> "Path":
+        """Spread each run's time evenly over its calls."""
+        calls = calls.astype(np.int64)
+        return cls(vectors, calls, seconds[:, None] * calls / calls[:, -1:], descends * calls)
+
+    def nfev(self, gradient_cost: int) -> np.ndarray:
+        """Count the evaluations, of which a value with its gradient makes so many."""
+        return self.calls + (gradient_cost - 1) * self.gradients
 
 
 class _Objective(Node):
@@ -86,22 +97,17 @@ def evolve(
         space=space,
         budget=limits,
         seed=seed_words(seed),
+        trails=True,
     )
     generations = min(int(limits.generations) + 1, int(limits.evaluations) // algorithm.capacity)
-    marks = _marks(generations) * search.steps_per_generation
-    marks[-1] = FOREVER
     tasks = [Task(search.replace(x0=x0), [k]) for x0, k in zip(rows, numbers, strict=True)]
-    # Most of the path's points come early, where a long scan would be mostly wasted.
-    driver, points = Driver(tasks, pause=max(1, int(marks[-2]) // 64)), {}
-
-    def note(step: int) -> None:
-        result = driver.collect()
-        points[step] = result.x, result.nfev.astype(np.int64), driver.seconds.copy()
-
-    driver.warm_up()
-    drive(driver, stops=marks.tolist(), watch=note)
-    path = [points.get(mark, points[max(points)]) for mark in marks]
-    return Path(*(np.stack(each, 1) for each in zip(*path, strict=True)))
+    # Most of the trail's stations come early, where a long scan would be mostly wasted.
+    driver = Driver(tasks, pause=max(1, generations * search.steps_per_generation // 64))
+    trail = driver.complete().trail
+    assert trail is not None
+    return Path.timed(
+        np.asarray(trail.points), np.asarray(trail.nfev), driver.seconds, descends=False
+    )
 
 
 def follow_gradient(
@@ -117,12 +123,11 @@ def follow_gradient(
     lanes = devices.batch_size(len(starts), data, 256 * data, memory)
     size = 0 if len(starts) == 1 else math.inf
     (vectors, nfev), seconds = map_runs(_descend, shared, starts, lanes, step_numbers=size)
-    # Within a run, time is taken as proportional to the evaluations.
-    return Path(vectors, nfev.astype(np.int64), seconds[:, None] * nfev / nfev[:, -1:])
+    return Path.timed(vectors, nfev, seconds, descends=True)
 
 
 def _marks(steps: int) -> np.ndarray:
-    return np.round(np.geomspace(1, max(steps, 1), PATH_POINTS)).clip(max=steps).astype(np.int32)
+    return np.round(np.geomspace(1, max(steps, 1), STATIONS)).clip(max=steps).astype(np.int32)
 
 
 def _descend(shared: Any, start: Array) -> tuple[Array, Array]:

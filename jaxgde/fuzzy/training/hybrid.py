@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from jaxgde.algorithms.gde import GDE
 from jaxgde.core.space import Box
 from jaxgde.core.state import State
+from jaxgde.core.trail import STATIONS
 from jaxgde.fuzzy.models.flfs import expand
 from jaxgde.fuzzy.models.system import OUTPUT_LIMITS
 from jaxgde.fuzzy.training.engine import Path
@@ -33,7 +34,7 @@ _RULE_COUNTS = (1, 2, 3, 4, 6, 8, 12)
 _RIDGE_FACTORS: tuple[Factors, ...] = ((1, 1), (4, 1), (30, 1), (1e3, 1), (1e3, 100))
 # More rules must lower the validation error by this share to be worth reading.
 _WORTHWHILE = 0.02
-_FOLDS, _PATH_POINTS = 4, 24
+_FOLDS = 4
 _MOST_SEARCH_ROWS = 5000
 _MOST_AUTO_WEIGHTS = 200
 
@@ -60,7 +61,7 @@ class Hybrid:
         # The premises are searched on a sample; the final weights are solved on all rows.
         self.sample = np.random.default_rng(seed).permutation(len(x))[:_MOST_SEARCH_ROWS]
         self.held_out: tuple[np.ndarray, np.ndarray] | None = None
-        self._validation_nfev, self._validation_seconds = 0, 0.0
+        self._validation = np.zeros(3)  # its calls, seconds and gradients
         most = max(1, min(_MOST_AUTO_WEIGHTS // self.whole.basis.shape[1], len(x) // 15))
         self._rules, self._most, self._pop_size = rules, rules or most, pop_size
         self._evolution = _Evolution(pop_size, 2 * self._most * x.shape[1] + 2, self.dtype)
@@ -92,6 +93,7 @@ class Hybrid:
         numbers: range,
         generations: int,
         max_evals: int | None,
+        gradient_cost: int,
     ) -> Path:
         """Train one system per run number. The vectors are those of `FLFS.from_vector`."""
         whole, most = self.whole._replace(rules=rules), max_evals or 2**30
@@ -101,22 +103,23 @@ class Hybrid:
         generations = min(generations, max(0, most // 2 // pop_size - 1))
 
         def run(number: int) -> Path:
-            search = _Search(loss, most)
+            search = _Search(loss, most, gradient_cost)
             seed = np.random.SeedSequence([self.seed, number]).generate_state(2)
             members = self._first_members(loss, number, pop_size)
             self._evolution.run(
                 lambda v: search.score(v)[0], loss.bounds(), members, generations, seed
             )
-            search.polish(min(_POLISH_EVALUATIONS, most - len(search.seen) - inputs))
+            search.polish(min(_POLISH_EVALUATIONS, (most - search.spent - inputs) // gradient_cost))
             search.prune()
-            counts = np.geomspace(pop_size, len(search.seen), _PATH_POINTS).round().astype(int)
-            vectors, seconds = zip(*(search.seen[count - 1] for count in counts), strict=True)
+            counts = np.geomspace(pop_size, len(search.seen), STATIONS).round().astype(int)
+            vectors, *used = zip(*(search.seen[count - 1] for count in counts), strict=True)
             distinct, places = np.unique(vectors, axis=0, return_inverse=True)
             tables = np.array([whole.table(each, factors) for each in distinct], self.dtype)
+            calls, seconds, gradients = (
+                np.array([counts, *used])[:, None] + self._validation[:, None, None]
+            )
             return Path(
-                tables[None, places.ravel()],
-                counts[None] + self._validation_nfev,
-                np.array([seconds]) + self._validation_seconds,
+                tables[None, places.ravel()], calls.astype(int), seconds, gradients.astype(int)
             )
 
         return _each(run, numbers)
@@ -137,11 +140,10 @@ class Hybrid:
                 [design @ each.reshape(design.shape[1], -1) for each in weights], 1
             )
             residuals = held.y[:, None] - predicted.clip(*OUTPUT_LIMITS)
-            return rows, residuals, np.array([len(search.seen)]), np.array([search.seen[-1][1]])
+            return rows, residuals, np.array([[len(search.seen), *search.seen[-1][1:]]])
 
-        rows, residuals, nfev, seconds = _each(hold_out, range(_FOLDS if len(folds) < 800 else 2))
-        self._validation_nfev += int(nfev.sum())
-        self._validation_seconds += seconds.sum()
+        rows, residuals, used = _each(hold_out, range(_FOLDS if len(folds) < 800 else 2))
+        self._validation += used.sum(axis=0)
         return rows, residuals
 
     def _first_members(self, loss: Evidence, number: int, size: int) -> np.ndarray:
@@ -201,28 +203,30 @@ class _Search:
     """One search for premises, within a budget.
 
     Attributes:
-        seen: After each evaluation, the best vector and the seconds spent on evaluations.
+        seen: After each call, the best vector, the seconds spent on calls, and the gradients so far.
     """
 
-    def __init__(self, loss: Evidence, most: int) -> None:
+    def __init__(self, loss: Evidence, most: int, gradient_cost: int = 1) -> None:
         self.loss, self.most, self.lowest, self.best = loss, most, math.inf, loss.bounds()[1]
-        self.seen: list[tuple[np.ndarray, float]] = []
+        self.seen: list[tuple[np.ndarray, float, int]] = []
+        self.spent, self._gradient_cost = 0, gradient_cost
 
     def score(
         self, vector: np.ndarray, gradient: bool = False, allowance: float = 0
     ) -> tuple[float, np.ndarray]:
         """Evaluate a vector, and keep it if it is less than `allowance` worse than the best."""
-        if len(self.seen) >= self.most:
+        if self.spent + (cost := self._gradient_cost if gradient else 1) > self.most:
             raise StopIteration
+        self.spent += cost
         started, solved = time.perf_counter(), self.loss.solve(vector, gradient=gradient)
         if solved.score < self.lowest + allowance:
             self.lowest, self.best = solved.score, vector.copy()
-        before = self.seen[-1][1] if self.seen else 0
-        self.seen.append((self.best, before + time.perf_counter() - started))
+        before, gradients = self.seen[-1][1:] if self.seen else (0, 0)
+        self.seen.append((self.best, before + time.perf_counter() - started, gradients + gradient))
         return min(solved.score, 1e3), solved.gradient
 
-    def polish(self, evaluations: int) -> None:
-        most, self.most = self.most, min(self.most, len(self.seen) + evaluations)
+    def polish(self, calls: int) -> None:
+        most, self.most = self.most, min(self.most, self.spent + calls * self._gradient_cost)
         bounds, options = optimize.Bounds(*self.loss.bounds()), {"maxcor": 20, "ftol": 1e-6}
         with contextlib.suppress(StopIteration):
             optimize.minimize(

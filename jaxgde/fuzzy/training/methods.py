@@ -17,9 +17,10 @@ from jaxgde.core.space import run_bytes
 from jaxgde.fuzzy.intervals import MOST_HELD, Held, kept
 from jaxgde.fuzzy.models.flfs import CONSEQUENTS, FLFS, expand
 from jaxgde.fuzzy.models.system import RuleSystem, Scaling
-from jaxgde.fuzzy.rows import check_weights, evenly
+from jaxgde.fuzzy.rows import check_data, check_weights, evenly
 from jaxgde.fuzzy.training import engine, hybrid, many
 from jaxgde.fuzzy.training.clustering import agglomerative
+from jaxgde.fuzzy.training.result import Training
 from jaxgde.fuzzy.training.symbiotic import SymbioticGDE
 from jaxgde.fuzzy.training.vector import SquaredError, first_population
 from jaxgde.optimize.descent import lbfgs
@@ -33,63 +34,6 @@ _POP_SIZE, _GENERATIONS, _GRADIENT_STEPS = 50, 1000, 5000
 _LEARNING_RATE = 0.01
 _LBFGS = lbfgs()
 _FOR_MANY = "hybrid", "trigonometric", None, None
-
-
-@dataclasses.dataclass(frozen=True)
-class Training:
-    """What `train` returns: the trained systems and their learning curves.
-
-    The curves have the shape (runs, points), and their last point is the end of training.
-
-    Attributes:
-        history: The root mean squared error on the training data, in the targets' units.
-        nfev: The evaluations of the loss so far, including the validation that "hybrid" does. A
-            value with its gradient counts as one.
-        seconds: The time that one run has taken so far, without compilation.
-        residuals: The sorted errors on rows that were held out, of shape (rows, outputs), or None
-            if the method held none out.
-    """
-
-    history: np.ndarray
-    nfev: np.ndarray
-    seconds: np.ndarray
-    _vectors: np.ndarray = dataclasses.field(repr=False)
-    _decode: Any = dataclasses.field(repr=False)
-    _scaling: Scaling = dataclasses.field(repr=False)
-    residuals: np.ndarray | None = dataclasses.field(default=None, repr=False)
-    _held: Held | None = dataclasses.field(default=None, repr=False)
-
-    def model(self, run: int | None = None, point: int = -1) -> Any:
-        """Get one of the trained systems.
-
-        Args:
-            run: The run's index. By default, the run that ends with the lowest training error.
-            point: The index of a point on its learning curve. By default, the end.
-
-        Returns:
-            An `FLFS`, or an `Ensemble` for `rules="many"`, that predicts in the data's own units.
-        """
-        run = int(np.argmin(self.history[:, -1])) if run is None else run
-        return self._decode(self._vectors[run, point]).replace(scaling=self._scaling)
-
-    def rmse(self, x: Any, y: Any, sample_weight: ArrayLike | None = None) -> np.ndarray:
-        """Compute the learning curves on other data, such as a test set.
-
-        Args:
-            x: The inputs, of shape (rows, inputs).
-            y: The targets, of shape (rows,) or (rows, outputs).
-            sample_weight: How much each row counts.
-
-        Returns:
-            The root mean squared errors, shaped like `history`.
-        """
-        x, y = check_data(x, y)
-        errors, weights = np.empty(self.nfev.shape), check_weights(sample_weight, len(x))
-        for run, point in np.ndindex(errors.shape):
-            predicted = self.model(run, point).predict(x)
-            squares = (predicted - y.reshape(predicted.shape)) ** 2
-            errors[run, point] = np.sqrt(np.mean(np.average(squares, 0, weights)))
-        return np.nan_to_num(errors, nan=np.inf)
 
 
 def train(
@@ -107,6 +51,8 @@ def train(
     learning_rate: float = _LEARNING_RATE,
     dtype: Any = "auto",
     sample_weight: ArrayLike | None = None,
+    metric: Callable[[RuleSystem], float] | None = None,
+    gradient_cost: int | None = None,
 ) -> Training:
     """Train a functional-link fuzzy system in independent runs, on every core and device.
 
@@ -133,6 +79,10 @@ def train(
         dtype: The precision of training. "auto" is float64, which makes the least squares more
             accurate, or float32 on a TPU and for `rules="many"`.
         sample_weight: How much each row counts.
+        metric: `metric(model)` judges a system in another way, such as by its error on held-out
+            rows. It is measured along the learning curves, as a `Problem`'s is.
+        gradient_cost: How many evaluations a value with its gradient counts as. None is 1 in
+            `max_evals` and `nfev`, and 3 in a plot, as in `minimize`. Give 3 for an equal budget.
 
     Returns:
         Every run's learning curve. Its `model()` gives the best system.
@@ -141,6 +91,9 @@ def train(
     numbers = runs if isinstance(runs, range) else range(checks.whole("runs", runs, 1, _MAX_RUNS))
     checks.listed("runs", numbers, _MAX_RUNS)
     check_settings(rules, method, consequent, generations, max_evals, pop_size, learning_rate)
+    cost = checks.whole("gradient_cost", 1 if gradient_cost is None else gradient_cost, 1, 10**6)
+    if metric is not None and not callable(metric):
+        raise TypeError(f"metric={metric!r:.200}: give a function from a model to a number.")
     _warn_of_unused(method, pop_size, learning_rate)
     narrow = np.dtype(np.float32) if dtype == "auto" else devices.training_dtype(dtype)
     if isinstance(method, Gradient):
@@ -150,8 +103,10 @@ def train(
     if not weights.all():
         x, y, weights = (each[weights > 0] for each in (x, y, weights))
     scaling, weights, held = Scaling.fit(x, y), weights / weights.mean(), None
+    finish = functools.partial(_measured, (x, y, weights), scaling, metric, gradient_cost)
     if rules == "many":
-        return _many(x, y, weights, scaling, numbers, seed, generations, narrow)
+        path, held = _many(x, y, weights, scaling, numbers, seed, generations, narrow)
+        return finish(path, _itself, held)
     inputs, targets = scaling.training_data(x, y, dtype)
     with devices.precision(dtype):
         count = len(agglomerative(inputs, seed=seed).centres) if rules == "auto" else int(rules)
@@ -165,10 +120,12 @@ def train(
             trainer = hybrid.Hybrid(inputs, targets, consequent, seed, weights, given, size)
             count, factors = trainer.choose(count)
             rounds = hybrid.GENERATIONS if generations is None else generations
-            path = trainer.train(count, factors, numbers, rounds, max_evals)
+            path = trainer.train(count, factors, numbers, rounds, max_evals, cost)
             held = trainer.held_out
         else:
             loss = SquaredError.of(inputs, targets, count, consequent, weights)
+            if max_evals is not None and descends(method):
+                max_evals = checks.whole("max_evals", max_evals, cost) // cost
             budget = generations, max_evals
             path = _whole_vector(
                 inputs, loss, method, numbers, seed, budget, pop_size, learning_rate
@@ -176,15 +133,17 @@ def train(
     decode = functools.partial(
         FLFS.from_vector, rules=count, inputs=x.shape[1], consequent=consequent, outputs=y.shape[1:]
     )
-    return _measured(path, decode, scaling, held, x, y, weights)
+    return finish(path, decode, held)
 
 
 def _measured(
+    data: tuple[np.ndarray, np.ndarray, np.ndarray],
+    scaling: Scaling,
+    metric: Callable[[RuleSystem], float] | None,
+    gradient_cost: int | None,
     path: engine.Path,
     decode: Callable[[np.ndarray], RuleSystem],
-    scaling: Scaling,
     held: tuple[np.ndarray, np.ndarray] | None,
-    *data: np.ndarray,
 ) -> Training:
     """`held` is some rows' numbers, and their held-out residuals in the unit box."""
     residuals, rows = None, None
@@ -192,11 +151,20 @@ def _measured(
         errors, weights = held[1] * np.ravel(scaling.y_span), data[2][held[0]]
         some = evenly(weights, MOST_HELD)
         residuals, rows = kept(errors, weights), Held(data[0][held[0][some]], errors[some])
-    history = np.zeros(path.nfev.shape)
+    nfev, blank = path.nfev(gradient_cost or 1), np.zeros(path.calls.shape)
     training = Training(
-        history, path.nfev, path.seconds, path.vectors, decode, scaling, residuals, rows
+        blank,
+        nfev,
+        path.seconds,
+        path.vectors,
+        decode,
+        scaling,
+        residuals,
+        rows,
+        history_nfev=path.nfev(gradient_cost or Gradient.gradient_cost),
     )
-    return dataclasses.replace(training, history=training.rmse(*data))
+    curves = None if metric is None else training.along(metric)
+    return dataclasses.replace(training, history=training.rmse(*data), metric_history=curves)
 
 
 def _many(
@@ -208,7 +176,7 @@ def _many(
     seed: int,
     steps: int | None,
     dtype: np.dtype,
-) -> Training:
+) -> tuple[engine.Path, tuple[np.ndarray, np.ndarray]]:
     data = *scaling.training_data(x, y, dtype), weights
     with devices.precision(dtype):
         seeds = [
@@ -225,27 +193,11 @@ def _many(
         np.array([[r.seconds] for r in runs]),
     )
     held = np.concatenate([r.held for r in runs]), np.concatenate([r.residuals for r in runs])
-    return _measured(engine.Path(models, nfev, seconds), _itself, scaling, held, x, y, weights)
+    return engine.Path(models, nfev, seconds, nfev), held
 
 
 def _itself(model: Any) -> RuleSystem:
     return model
-
-
-def check_data(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return inputs and targets as finite float64 arrays."""
-    x, y = np.asarray(checks.with_gaps("x", x), float), np.asarray(checks.with_gaps("y", y), float)
-    if x.ndim != 2 or y.ndim not in (1, 2) or len(x) != len(y) or not x.size or not y.size:
-        raise ValueError(
-            f"x and y have shapes {x.shape} and {y.shape}: give (rows, inputs), and (rows,) or "
-            "(rows, outputs)."
-        )
-    for name, values in (("x", x), ("y", y)):
-        for place in np.argwhere(~np.isfinite(values))[:1]:
-            raise ValueError(
-                f"{name}{place.tolist()} is not finite, or is masked. Drop that row, or fill it in."
-            )
-    return x, y
 
 
 def check_settings(
@@ -288,11 +240,17 @@ def sized(method: Any, pop_size: int | None, dim: int) -> Algorithm:
     return algorithm.replace(pop_size=size)
 
 
+def descends(method: object) -> bool:
+    """Tell whether a method does nothing but follow gradients."""
+    return method in ("adam", "lbfgs") or isinstance(
+        method, optax.GradientTransformation | Gradient
+    )
+
+
 def _warn_of_unused(method: Any, pop_size: int | None, learning_rate: float) -> None:
     """This is no error, since a grid or a study may give one setting to several methods."""
-    descends = method in ("adam", "lbfgs") or isinstance(method, optax.GradientTransformation)
     for name, value, unused in (
-        ("pop_size", pop_size, descends and pop_size is not None),
+        ("pop_size", pop_size, descends(method) and pop_size is not None),
         ("learning_rate", learning_rate, method != "adam" and learning_rate != _LEARNING_RATE),
     ):
         if unused:
@@ -316,7 +274,7 @@ def _whole_vector(
         return np.stack([first_population(x, loss, size, generator) for generator in generators])
 
     bounds, (generations, max_evals) = loss.bounds(), budget
-    if method in ("adam", "lbfgs") or isinstance(method, optax.GradientTransformation):
+    if descends(method):
         steps = min((int(limit) for limit in budget if limit is not None), default=_GRADIENT_STEPS)
         optimizer = (
             _adam(rate, steps) if method == "adam" else _LBFGS if method == "lbfgs" else method

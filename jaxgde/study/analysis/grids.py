@@ -17,6 +17,8 @@ def grids(results: Outcomes) -> dict[str, pd.DataFrame]:
     for name, settings in members.items():
         if len(settings) > 1:
             frame = pd.DataFrame(list(settings.values()), pd.Index(settings, name="algorithm"))
-            frame["mean rank"] = statistics.friedman(errors[list(settings)]).ranks
+            frame["mean rank"] = statistics.friedman(
+                errors[list(settings)], rounding=results._rounding.unstack()
+            ).ranks
             found[name] = frame.sort_values("mean rank", kind="stable")
     return found

@@ -1,5 +1,7 @@
 """How finely another program printed its figures, so that others can be rounded alike."""
 
+import math
+import re
 from decimal import Decimal
 from typing import NamedTuple, Self
 
@@ -37,6 +39,13 @@ class Printing(NamedTuple):
         digits = max(_FEWEST_DIGITS, *(len(each.digits) for each in written))
         return cls(digits, max(0, int(places.max())) if is_fixed else None)
 
+    def rounding(self, figures: np.ndarray) -> np.ndarray:
+        """Return how far each of some printed figures may be from what it stands for."""
+        sizes = np.abs(np.nan_to_num(figures, posinf=0, neginf=0))
+        with np.errstate(divide="ignore"):
+            units = 10 ** (np.floor(np.log10(sizes)) + 1 - self.digits)
+        return np.maximum(units, 0 if self.decimals is None else 10.0**-self.decimals) / 2
+
     def rounded(self, errors: np.ndarray) -> np.ndarray:
         """Return errors as they would be read back after printing."""
         figures, places = np.unique(np.ravel(errors) + self.offset, return_inverse=True)
@@ -45,6 +54,15 @@ class Printing(NamedTuple):
             near = [round(each, self.decimals) for each in near]
         printed = np.array([float(f"{each:.{self.digits}g}") for each in near])
         return printed[places].reshape(np.shape(errors)) - self.offset
+
+
+def rounding_of(figure: str, value: float) -> float:
+    """Return half a unit of a figure's last digit. A zero is exact, unless it is written as 0.00 is."""
+    mantissa, *exponent = re.split("[eEdD]", figure)
+    digits = re.sub(r"\D", "", mantissa)
+    if not value or not math.isfinite(value):
+        return 0.5 * 10.0 ** (1 - len(digits)) * (len(digits) > 2 and not exponent)
+    return 0.5 * 10.0 ** (Decimal(repr(float(value))).adjusted() + 1 - len(digits.lstrip("0")))
 
 
 #: That of the files which a report writes for the competitions.

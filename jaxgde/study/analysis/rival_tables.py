@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxgde.data.reader import Table, read_table, simple
+from jaxgde.study.analysis.printing import rounding_of
 from jaxgde.study.analysis.rival_matrices import read_matrices, read_noting
 
 _COLUMNS = {
@@ -23,6 +24,8 @@ _COLUMNS = {
     "runs": ["runs", "n"],
     "status": ["status"],
 }
+#: A problem, by its number in a suite.
+NUMBERED = r"f?(\d+)(?:\.0)?"
 _LABELS = ("algorithm", "problem", "dim", "runs")
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?"
 _MARKS = r"[-+=≈~*†‡§() ]*"  # a paper's signs for a test's outcome
@@ -30,26 +33,41 @@ _PAIR = re.compile(rf"({_NUMBER}){_MARKS}?(?:±|\+/-|\+-|\()({_NUMBER}){_MARKS}"
 _ALONE = re.compile(rf"({_NUMBER}){_MARKS}")
 
 
-def read_rows(path: Path, options: dict[str, Any]) -> pd.DataFrame:
-    """Return a row for each run, or for each mean and deviation, of every algorithm in a file."""
+def read_rows(path: Path, options: dict[str, Any], problems: Iterable[str]) -> pd.DataFrame:
+    """Return a row for each run, or for each mean and deviation, of every algorithm in a file.
+
+    A mean comes with its `rounding`. `problems` are the labels that the file may use.
+    """
     if not path.is_file():
         return read_matrices(path, options)
     table = read_noting(path, options if "header" in options else options | _header(path, options))
     known = {_plain(name): name for name in table.frame.columns}
     found = {key: known[n] for key, names in _COLUMNS.items() for n in names[::-1] if n in known}
+    labelled = set(map(simple, problems))
+    for name in (known[each] for each in _COLUMNS["problem"] if each in known):
+        if _tells_problems(table.text[name].map(simple), labelled):
+            found["problem"] = name
+            break
+    if table.kinds.get(known.get("metric", "")) == "number":
+        found["metric"] = known["metric"]
     if "problem" not in found and found.get("fun") == table.frame.columns[0]:
         found["problem"] = found.pop("fun")
     if "problem" in found:
         labels = {key: found[key] for key in _LABELS if key in found}
         if len(printed := _as_printed(path, table, labels)):
             return printed
-        if {"error", "fun"} & set(found) or {"mean", "std"} <= set(found):
+        if {"error", "fun", "metric"} & set(found) or {"mean", "std"} <= set(found):
             return _long_table(path, table, found)
     raise ValueError(
         f"{path} has the columns {', '.join(table.frame.columns)}. It needs problem, and error or "
         "fun, or mean and std, or cells such as 1.5±0.2. For a competition's matrices, name their "
         "folder."
     )
+
+
+def _tells_problems(cells: pd.Series, labels: set[str]) -> bool:
+    """A table may have both the functions' numbers and their titles, which no plan uses."""
+    return cells.isin(labels).any() or cells[cells != ""].str.fullmatch(NUMBERED).mean() > 0.5
 
 
 def _header(path: Path, options: dict[str, Any]) -> dict[str, int]:
@@ -81,6 +99,9 @@ def _long_table(path: Path, table: Table, found: dict[str, str]) -> pd.DataFrame
             raise ValueError(
                 f"{path}, line {line}, has no {found[key]}. Fill it in, or delete the line."
             )
+    if "mean" in found:
+        written = table.text[found["mean"]].map(_tidy)
+        rows["rounding"] = list(map(rounding_of, written, rows["mean"]))
     return rows
 
 
@@ -102,7 +123,7 @@ def _as_printed(path: Path, table: Table, labels: dict[str, str]) -> pd.DataFram
 
 
 def _figures(text: pd.DataFrame, labels: dict[str, str]) -> Iterator[pd.DataFrame]:
-    """Yield each algorithm's `mean` and `std`, by line."""
+    """Yield each algorithm's `mean`, `std` and `rounding`, by line."""
     kinds = {word: key for key in ("mean", "std") for word in _COLUMNS[key]}
     stacked = (text[name].map(_plain).map(kinds) for name in text)
     by_line = next((each for each in stacked if set(each.dropna()) == {"mean", "std"}), None)
@@ -128,6 +149,8 @@ def _figures(text: pd.DataFrame, labels: dict[str, str]) -> Iterator[pd.DataFram
             spreads = _numbers(text[other].map(_tidy), _ALONE)[0] if other else pairs[1]
             pairs = pd.concat([_numbers(cells, _ALONE)[0], spreads], axis=1)
         if len(pairs := pairs.set_axis(["mean", "std"], axis=1).dropna()):
+            written = cells[pairs.index].str.extract(f"({_NUMBER})")[0]
+            pairs["rounding"] = list(map(rounding_of, written, pairs["mean"]))
             yield pairs.assign(algorithm=label) if label and "algorithm" not in labels else pairs
 
 

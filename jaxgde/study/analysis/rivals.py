@@ -12,7 +12,8 @@ from jaxgde.core import checks
 from jaxgde.data.reader import read_table, simple
 from jaxgde.runtime.driver import MAX_RUNS
 from jaxgde.runtime.tracing.fingerprint import digest
-from jaxgde.study.analysis.rival_tables import read_rows
+from jaxgde.study.analysis.printing import Printing
+from jaxgde.study.analysis.rival_tables import NUMBERED, read_rows
 from jaxgde.study.running.store import warn
 
 _KEYS = ("results", "label", "algorithm", "runs", "read", "numbering", "includes_optimum")
@@ -30,6 +31,7 @@ class Rival:
         label: Its name in the results.
         cells: By problem and dimension, the `source` file and either each run's `error` (None for
             a failure) and perhaps `nfev`, or the errors' `mean` and `std` and the number of `runs`.
+            `rounding` says how far the printing may have moved each error, or the mean.
         recorded: Where its files have them, a row of errors at the recording points for each run.
             The cell then has their digest as `recorded`, and their precision as `printing`.
     """
@@ -47,7 +49,7 @@ def read_rivals(entry: dict[str, Any], problems: Problems, folder: Path) -> list
     for key in options:
         checks.one_of("read option", key, read_table.__kwdefaults__ or {})
     checks.one_of("numbering", entry.get("numbering", "original"), ["original", "revised"])
-    rows = read_rows(path, options)
+    rows = read_rows(path, options, (label for label, _ in problems))
     names = rows["algorithm"].fillna(path.stem).astype(str) if "algorithm" in rows else path.stem
     groups = _by_algorithm(rows.assign(algorithm=names, line=rows.index).reset_index(drop=True))
     if "algorithm" in entry:
@@ -89,7 +91,8 @@ def _cells(
     rows: pd.DataFrame, problems: Problems, entry: dict[str, Any], where: str
 ) -> Iterator[tuple[tuple[str, int], dict[str, Any]]]:
     names, taken = rows["problem"].map(simple), dict[Any, str]()
-    numbers = pd.to_numeric(names.str.extract(r"^f?(\d+)(?:\.0)?$")[0])
+    printings: dict[str, Printing] = {}
+    numbers = pd.to_numeric(names.str.extract(f"^{NUMBERED}$")[0])
     benchmarks = [getattr(problem, "benchmark", None) for _, problem in problems]
     suites, listed = {each.suite for each in benchmarks if each}, set(numbers.dropna())
     revised = "cec2017" in suites and _is_revised(listed, entry, where)
@@ -111,17 +114,38 @@ def _cells(
                 f"{where} has rows that fit both {taken[own.index[0]]} and {title}. Write the "
                 "problems' full names, and add a column dim."
             )
-        optimum = getattr(problem, "optimum", None) or 0
-        if entry.get("includes_optimum"):
-            own = own.assign(**{key: own[key] - optimum for key in ("error", "mean") if key in own})
-        found = (
-            _errors(own, optimum) if {"error", "fun"} & set(own) else _summary(own, entry, where)
-        )
+        optimum, column = _optimum(problem) or 0, _column(own, problem, f"{where}: {title}")
+        if column != "mean":
+            figures = rows[column].to_numpy(float)
+            if column not in printings:
+                printings[column] = Printing.of(figures[np.isfinite(figures)])
+            own = own.assign(rounding=printings[column].rounding(own[column].to_numpy(float)))
+        if column == "fun" or entry.get("includes_optimum"):
+            own = own.assign(**{column: own[column] - optimum})
+        found = _summary(own, entry, where) if column == "mean" else _errors(own, column)
         if "recorded" in own and own["recorded"].notna().all():
             offset = float(optimum if entry.get("includes_optimum") else 0)
             found["recorded"] = np.stack(own["recorded"]) - offset
             found["printing"] = own["printing"].iloc[0]._replace(offset=offset)._asdict()
         yield (label, problem.dim), {"source": own["source"].iloc[0], **found}
+
+
+def _optimum(problem: object) -> float | None:
+    """A problem with a metric is compared by that, which has no known optimum."""
+    return None if getattr(problem, "metric", None) else getattr(problem, "optimum", None)
+
+
+def _column(rows: pd.DataFrame, problem: object, where: str) -> str:
+    """Choose the column whose figures are compared."""
+    metric = getattr(problem, "metric", None)
+    usable = ["metric"] * bool(metric) + ["error"] + ["fun"] * (not callable(metric)) + ["mean"]
+    for name in usable:
+        if name in rows:
+            return name
+    raise ValueError(
+        f"{where} is compared by its {'metric' if metric else 'objective'}, which the file does not "
+        f"have. Name that column {usable[0]}."
+    )
 
 
 def _is_revised(numbers: set[float], entry: dict[str, Any], where: str) -> bool:
@@ -146,7 +170,7 @@ def _question(
     """Warn of figures that cannot be errors, or that look like values with the optimum in them."""
     least = {}
     for label, problem in problems:
-        cell, optimum = cells[label, problem.dim], getattr(problem, "optimum", None)
+        cell, optimum = cells[label, problem.dim], _optimum(problem)
         errors = [each for each in cell.get("error", [cell.get("mean")]) if each is not None]
         if errors and optimum is not None:
             least[f"{label} in {problem.dim} dimensions"] = min(errors), optimum
@@ -167,10 +191,11 @@ def _question(
         )
 
 
-def _errors(rows: pd.DataFrame, optimum: float) -> dict[str, Any]:
-    errors = rows["error"] if "error" in rows else rows["fun"] - optimum
+def _errors(rows: pd.DataFrame, column: str) -> dict[str, Any]:
+    errors = rows[column]
     errors = errors.mask(rows["status"] == "infeasible") if "status" in rows else errors
     found = {"error": [float(error) if np.isfinite(error) else None for error in errors]}
+    found["rounding"] = rows["rounding"].tolist()
     counted = "nfev" in rows and rows["nfev"].notna().all()
     return found | ({"nfev": rows["nfev"].astype(int).tolist()} if counted else {})
 
@@ -189,5 +214,6 @@ def _summary(rows: pd.DataFrame, entry: dict[str, Any], where: str) -> dict[str,
     return {
         "mean": float(row["mean"]),
         "std": float(row["std"]),
+        "rounding": float(row["rounding"]),
         "runs": checks.whole("runs", runs, 2, MAX_RUNS),
     }

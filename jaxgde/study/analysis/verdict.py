@@ -1,14 +1,15 @@
 """A study's answer: the algorithms in order, and in words what differs significantly."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from jaxgde.study.analysis import statistics
+from jaxgde.output.text import listed
 from jaxgde.study.analysis.grids import grids
 from jaxgde.study.analysis.outcomes import Outcomes, cec2026_cells
 
-_MOST_NAMED = 4
+_LEAST_LEVEL = 1e-9
 # The columns count the outcomes of each algorithm, and the tests give those of the first.
 _COUNTS = {"better": "loss", "level": "tie", "worse": "win"}
 
@@ -18,19 +19,20 @@ def ranking(results: Outcomes, alpha: float) -> pd.DataFrame:
     errors = results.table()
     if errors.shape[1] < 2:
         return pd.DataFrame({"algorithm": errors.columns, "mean rank": 1.0})
-    test = statistics.friedman(errors, alpha)
+    # The data choose the leader, so any pair of algorithms could have come to be tested. With several
+    # problems, the tests on each and the test over all could both raise a false alarm.
+    share, pairs = alpha / (1 + (len(errors) > 1)), math.comb(errors.shape[1], 2)
+    test = results.friedman(max(share, _LEAST_LEVEL))
     ranks = test.ranks.sort_values(kind="stable")
-    tests = results.compare(first := ranks.index[0], alpha)
+    tests = results.compare(first := ranks.index[0], max(share / pairs, _LEAST_LEVEL))
     frame = ranks.rename("mean rank").rename_axis("algorithm").to_frame()
     for name, outcome in _COUNTS.items():
         counts = tests.loc[tests["outcome"] == outcome, "algorithm"].value_counts()
         frame[name] = counts.reindex(ranks.index.drop(first), fill_value=0).astype("Int64")
     if len(errors) > 1:
-        # Nemenyi's test covers every pair, and so stays valid for a leader that the data chose.
-        behind = (ranks - ranks[first] > test.nemenyi) & (test.iman_davenport_pvalue < alpha)
+        behind = (ranks - ranks[first] > test.nemenyi) & (test.iman_davenport_pvalue < share)
     else:
-        decided = (statistics.holm(tests["p"]) < alpha) & (tests["outcome"] == "win")
-        behind = ranks.index.isin(tests.loc[decided, "algorithm"])
+        behind = ranks.index.isin(tests.loc[tests["outcome"] == "win", "algorithm"])
     return frame.assign(behind=behind).reset_index()
 
 
@@ -41,6 +43,8 @@ def sentences(results: Outcomes, alpha: float) -> list[str]:
         said = [f"Only {name} has results, so nothing is ranked." for name in table.index]
     else:
         said = list(_of_leader(table, len(results.problems), f"at {100 * alpha:g}%"))
+    if len(table) > 1 and len(results.problems) == 1:
+        said += _of_effect(results.compare(table.index[0], alpha), table.index[1], alpha)
     if len(table) > 1 and cec2026_cells(results.manifest):
         said += _of_cec2026(results.cec2026_score().dropna())
     for name, grid in grids(results).items():
@@ -48,15 +52,38 @@ def sentences(results: Outcomes, alpha: float) -> list[str]:
         values = ", ".join(f"{key}={value}" for key, value in best.to_dict("records")[0].items())
         tie = f", in a tie with {len(best) - 1} more" * (len(best) > 1)
         said.append(f"The best setting of {name} is {values}{tie}.")
-    return said + list(_of_gaps(results, table.index))
+    return [*_of_quantity(results), *said, *_of_gaps(results, table.index)]
 
 
-def listed(names: Iterable[str]) -> str:
-    """Join names as a sentence does, and count those beyond the first few."""
-    every = list(names)
-    if len(every) > _MOST_NAMED:
-        every[_MOST_NAMED - 1 :] = [f"{len(every) - _MOST_NAMED + 1} others"]
-    return " and ".join(filter(None, [", ".join(every[:-1]), *every[-1:]]))
+def gradient_costs(results: Outcomes) -> str:
+    """Say how gradients are counted, if any algorithm uses them."""
+    costs: dict[int, dict[str, None]] = {}
+    for cell in results.manifest["cells"]:
+        if "gradient_cost" in cell:
+            costs.setdefault(cell["gradient_cost"], {})[cell["algorithm"]] = None
+    counted = [
+        f"{cost} evaluation{'s' * (cost > 1)}" + f" for {listed(names)}" * (len(costs) > 1)
+        for cost, names in costs.items()
+    ]
+    return f"A value with its gradient counts as {', and '.join(counted)}." if costs else ""
+
+
+def _of_quantity(results: Outcomes) -> Iterator[str]:
+    """A reader would otherwise take the one for the other."""
+    if names := listed(dict.fromkeys(results.metrics.values())):
+        where = ", on the problems that have one" * (len(results.metrics) < len(results.problems))
+        yield f"Runs are compared by their metric ({names}){where}, and lower is better."
+    elif results.quantity == "objective":
+        yield "Runs are compared by the objective that they minimised."
+
+
+def _of_effect(tests: pd.DataFrame, second: str, alpha: float) -> Iterator[str]:
+    for _, test in tests[(tests["algorithm"] == second) & tests["a12_low"].notna()].iterrows():
+        pairs = "runs that start alike" if test["test"] == "paired" else "runs"
+        yield (
+            f"Against {second} it wins {test['a12']:.0%} of the pairs of {pairs} ({100 * (1 - alpha):g}% "
+            f"interval {test['a12_low']:.0%} to {test['a12_high']:.0%}, p = {test['p']:.2g})."
+        )
 
 
 def _of_leader(table: pd.DataFrame, problems: int, level: str) -> Iterator[str]:
@@ -112,6 +139,7 @@ def _joined(parts: Iterable[tuple[str, "pd.Index | list[str]"]]) -> str:
 
 def _of_gaps(results: Outcomes, ranked: pd.Index) -> Iterator[str]:
     """Name the algorithms that were not compared on equal terms."""
+    yield from filter(None, [results.copies])
     if absent := [name for name in results.algorithms if name not in ranked]:
         yield f"Not ranked, for want of a finished run: {', '.join(absent)}."
     errors, runs = results.table(), results.frame

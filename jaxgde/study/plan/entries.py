@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -40,6 +40,7 @@ _FUNCTION_KEYS = (
     "host",
     "x0",
     "scale",
+    "metric",
     "objectives",
     "maximize",
 )
@@ -209,16 +210,22 @@ def _from_function(options: dict[str, Any], dim: int | None, folder: Path) -> Pr
         bounds = list(pairs) * (dim // len(pairs))
     fun = fun if callable(fun) else load("function", reference, folder)
     for_host = {key: options[key] for key in _HOST_KEYS if key in options}
-    if not isinstance(fun, HostObjective) and (options.get("host") or for_host):
-        fun = HostObjective(fun, **for_host)
+    metric, x0 = (options.get(key) for key in ("metric", "x0"))
+    metric = load("metric", metric, folder) if isinstance(metric, str) else metric
+    x0 = load("x0", x0, folder) if isinstance(x0, str) else x0
+    if options.get("host") or for_host:
+        fun, metric = _on_host(fun, for_host), metric and _on_host(metric, {})
     if "optimum" in options:
         checks.within("optimum", options["optimum"])
     name = options.get("name", reference.rpartition(":")[2])
     kinds = {key: options.get(key, False) for key in ("noisy", "has_aux", "maximize")}
-    kinds |= {key: options.get(key) for key in ("x0", "scale", "objectives")}
-    if dim is not None and isinstance(kinds["x0"], int | float):
-        kinds["x0"] = [kinds["x0"]] * dim
-    return Problem(name, fun, bounds, options.get("optimum"), **kinds)
+    kinds |= {key: options.get(key) for key in ("scale", "objectives")}
+    x0 = [x0] * dim if dim is not None and isinstance(x0, int | float) else x0
+    return Problem(name, fun, bounds, options.get("optimum"), x0=x0, metric=metric, **kinds)
+
+
+def _on_host(function: Callable[..., object], options: dict[str, Any]) -> HostObjective:
+    return function if isinstance(function, HostObjective) else HostObjective(function, **options)
 
 
 def variable(name: str, given: Any) -> Any:

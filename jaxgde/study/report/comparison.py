@@ -15,9 +15,15 @@ from jaxgde.study.report.overview import measure
 
 # A sign is the other algorithm's, and an outcome the control's.
 _SIGNS = {"loss": "+", "tie": "\u2248", "win": "\u2212"}
-_TESTS = {"rank-sum": "the rank-sum test", "Welch": "Welch's t-test"}
-# What fits the 345 points of `article`, and its page, in \scriptsize.
-_MOST_COLUMNS, _MOST_ROWS = 3, 36
+_TOTALS = " / ".join(_SIGNS.values())
+_TESTS = {
+    "rank-sum": "the rank-sum test",
+    "paired": "the signed-rank test of runs that start alike",
+    "Welch": "Welch's t-test against a paper's means",
+}
+# The points of a line of `article`, of a character in \scriptsize, and between two columns.
+_PAGE, _CHARACTER, _GAP = 345, 3.95, 8
+_MOST_LINES, _LONGEST_NAME = 56, 24
 _MOST_ON_SCREEN = 6
 
 
@@ -36,19 +42,21 @@ class Comparison:
     caption: str
 
     def as_latex(self) -> str:
-        """Return floats for `article` or two columns, split where one would not fit the page."""
-        floats, count = list[str](), len(self.cells)
-        for columns in np.array_split(self.cells.columns, -(-self.cells.shape[1] // _MOST_COLUMNS)):
-            for rows in np.array_split(range(count), -(-count // _MOST_ROWS)):
-                head = ["", *(tables.wrapped(name, "8.5em", "c") for name in columns)]
-                lines = [tables.line(head), r"\midrule"]
-                for row in rows:
-                    name = self.cells.index[row]
-                    lines += [r"\midrule"] if name.startswith(_SIGNS["loss"] + " /") else []
-                    cells = [self._cell(row, column) for column in columns]
-                    lines.append(tables.line([latex(name), *cells]))
-                caption = latex(self.caption if not floats else "Continued.")
-                floats.append(tables.as_float("l" + "c" * len(columns), lines, caption))
+        """Return as few floats as will hold it, for `article` or two columns.
+
+        If that saves a float, a deviation goes under its mean, or the algorithms go down the side.
+        """
+        best = self.best.set_axis(self.cells.index)
+        layouts = [
+            list(_blocks(*grids, stacked))
+            for stacked in (False, True)
+            for grids in ((self.cells, best), (self.cells.T, best.T))
+        ]
+        fewest = min(layouts, key=len)
+        floats = (
+            tables.as_float(alignment, lines, latex("Continued." if place else self.caption))
+            for place, (alignment, lines) in enumerate(fewest)
+        )
         return tables.PACKAGES + "".join(floats)
 
     def for_screen(self, order: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -58,13 +66,46 @@ class Comparison:
             cells, best = cells.T.rename_axis("algorithm"), best.T
         return cells.reset_index(allow_duplicates=True), best
 
-    def _cell(self, row: int, column: str) -> str:
-        text = self.cells[column].iloc[row]
-        number, sign = (text[:-2], text[-1]) if text[-1:] in _SIGNS.values() else (text, "")
-        if "\u00b1" not in text:
-            return text
-        number = rf"\textbf{{{latex(number)}}}" if self.best[column].iloc[row] else latex(number)
-        return number + (rf"\,\makebox[0.8em]{{{latex(sign)}}}" if sign else "")
+
+def _blocks(
+    cells: pd.DataFrame, best: pd.DataFrame, stacked: bool
+) -> Iterator[tuple[str, list[str]]]:
+    """Yield the alignment and the lines of each part of a table that fits a page."""
+    parts = cells.map(lambda text: _parts(text, stacked))
+    width = max(len(part) for cell in parts.to_numpy().ravel() for part in cell) * _CHARACTER
+    side = min(max(map(len, cells.index)), _LONGEST_NAME) * _CHARACTER
+    across = max(1, int((_PAGE - side - _GAP) // (width + _GAP)))
+    down = _MOST_LINES // (1 + (stacked or max(map(len, cells.index)) > _LONGEST_NAME))
+    for columns in np.array_split(range(cells.shape[1]), -(-cells.shape[1] // across)):
+        names = (
+            tables.wrapped(cells.columns[k], f"{width:.0f}pt", "c", width // _CHARACTER)
+            for k in columns
+        )
+        head = [tables.line(["", *names]), r"\midrule"]
+        for rows in np.array_split(range(len(cells)), -(-len(cells) // down)):
+            lines = list(head)
+            for row in rows:
+                lines += [r"\midrule"] * (cells.index[row] == _TOTALS)
+                name = tables.wrapped(cells.index[row], f"{side:.0f}pt", "l")
+                own = (_cell(parts.iat[row, k], best.iat[row, k]) for k in columns)
+                lines.append(tables.line([name, *own]))
+            yield "l" + "c" * len(columns), lines
+
+
+def _parts(text: str, stacked: bool) -> list[str]:
+    """Split a cell into its lines. A sign stays beside the mean."""
+    mean, between, rest = text.partition("\u00b1")
+    spread, _, sign = rest.partition(" ")
+    return [f"{mean} {sign}".strip(), between + spread] if stacked and between else [text]
+
+
+def _cell(parts: list[str], is_best: bool) -> str:
+    number, _, sign = parts[0].partition(" ") if "\u00b1" in "".join(parts) else (parts[0], "", "")
+    first = rf"\textbf{{{latex(number)}}}" if is_best else latex(number)
+    first += rf"\,\makebox[0.8em]{{{latex(sign)}}}" if sign else ""
+    if len(parts) == 1:
+        return first
+    return rf"\begin{{tabular}}[t]{{@{{}}l@{{}}}}{first}\\{latex(parts[1])}\end{{tabular}}"
 
 
 def comparisons(results: Outcomes, control: str) -> Iterator[tuple[int | None, Comparison]]:
@@ -72,7 +113,7 @@ def comparisons(results: Outcomes, control: str) -> Iterator[tuple[int | None, C
     errors = results.errors().set_index(["problem", "dim", "algorithm"])
     compared = results.compare(control)
     tests = compared.set_index(["problem", "dim", "algorithm"])["outcome"]
-    used = " or, against a paper's means, ".join(_TESTS[name] for name in compared["test"].unique())
+    used = " or ".join(_TESTS[name] for name in compared["test"].unique())
     present = [name for name in results.algorithms if name in errors.index.unique("algorithm")]
     algorithms = sorted(present, key=lambda name: name != control)
     dims = dict.fromkeys(dim for _, dim in results.problems)
@@ -96,13 +137,13 @@ def comparisons(results: Outcomes, control: str) -> Iterator[tuple[int | None, C
         cells = pd.DataFrame(np.reshape(text, shape), names, algorithms)
         means = np.reshape(list(map(float, rounded)), shape)
         best = (means == means.min(axis=1, keepdims=True)) & np.isfinite(means)
-        caption = measure(results, problems).capitalize()
+        caption = (shown_as := measure(results, problems))[0].upper() + shown_as[1:]
         caption += f"{prefix and ' on ' + prefix}{f' in {dim} dimensions' if dim else ''}"
         caption += ": mean \u00b1 deviation, the best mean in bold."
         if len(algorithms) > 1:
             columns = signs.to_numpy().reshape(shape).T[1:]
             totals = [" / ".join(str(sum(c == sign)) for sign in _SIGNS.values()) for c in columns]
-            cells.loc[" / ".join(_SIGNS.values())] = ["", *totals]
+            cells.loc[_TOTALS] = ["", *totals]
             caption += (
                 f" +, \u2248 and \u2212: better than, no different from and worse than {control}, by "
                 f"{used} at 5% with Holm's correction over the problems."

@@ -16,10 +16,11 @@ from matplotlib.figure import Figure
 
 import jaxgde
 from jaxgde.core import checks
-from jaxgde.output import files, text
+from jaxgde.output import curves, files, text
 from jaxgde.study.analysis import statistics
 from jaxgde.study.analysis.grids import grids
 from jaxgde.study.analysis.outcomes import Outcomes
+from jaxgde.study.analysis.verdict import gradient_costs
 from jaxgde.study.report import competition, iohprofiler, plots, tables
 from jaxgde.study.report.comparison import Comparison, comparisons
 from jaxgde.study.report.digits import digits
@@ -139,11 +140,14 @@ def _contents(results: Outcomes, control: str) -> Contents:
     yield from _errors(results, control, "Errors", _OF_FRONTS[results.indicator] * has_fronts)
     if has_fronts and results.indicator != "igd+":
         yield from _errors(results.by("igd+"), control, "IGD+", _OF_FRONTS["igd+"])
+    if results.metrics and results.by("objective").table().size:
+        remark = " This is what the runs minimised, and decides nothing else in this report."
+        yield from _errors(results.by("objective"), control, "Objective", remark)
     if results.table().shape[1] > 1:
         yield from _comparisons(results, control)
     yield (
         "Summary",
-        f"Final {measure(results)}. A success is an error of at most 1e-8 above a known optimum, and "
+        f"Final {measure(results)}. A success is a value at most 1e-8 above a known optimum, and "
         "ert is the expected number of evaluations to reach it.",
         _summary(results, control),
     )
@@ -166,7 +170,8 @@ def _contents(results: Outcomes, control: str) -> Contents:
 
 
 def _errors(results: Outcomes, control: str, title: str, remark: str) -> Contents:
-    for dim, comparison in comparisons(results, control):
+    present = list(results.table().columns)
+    for dim, comparison in comparisons(results, control if control in present else present[0]):
         caption = comparison.caption + remark
         yield (
             f"{title}, D = {dim}" if dim else title,
@@ -188,14 +193,21 @@ def _summary(results: Outcomes, control: str) -> pd.DataFrame:
 def _figures(
     results: Outcomes, page: list[tuple[str, int]], has_curves: bool, recorded: dict[str, list[str]]
 ) -> Contents:
-    medians = f"Medians. Up to {plots.MOST_BANDS} curves get a band between the quartiles."
-    absent = _without_curves(results)
+    medians = f"Medians. Up to {curves.MOST_BANDS} curves get a band between the quartiles."
+    absent, counting = _without_curves(results), f" {gradient_costs(results)}".rstrip()
     if has_curves:
-        caption = medians + _without_curves(results, plots.with_records(results))
+        caption = medians + counting + _without_curves(results, plots.with_records(results))
         yield "Convergence", caption, plots.convergence(results, page)
-    if any("gradient_cost" in str(cell["settings"]) for cell in results.manifest["cells"]):
-        timed = plots.convergence(results, page, "seconds")
-        yield "Convergence in time", f"{medians} Compilation is left out.{absent}", timed
+        caption = (
+            f"{medians} A run's time is its share of its batch's, without compilation.{absent}"
+        )
+        if (timed := plots.convergence(results, page, "seconds")) and any(
+            p.lines for p in timed.axes
+        ):
+            yield "Convergence in time", caption, timed
+    if has_curves and (judged := [each for each in page if each in results.metrics]):
+        figure = plots.convergence(results.by("objective"), judged)
+        yield "Convergence of the objective", medians + counting + absent, figure
     if any(results.objectives(*each) for each in page):
         caption = f"The median run's first two objectives.{absent}"
         yield "Fronts", caption, plots.fronts(results, page)
@@ -227,25 +239,27 @@ def _without_runs(results: Outcomes) -> str:
 
 def _comparisons(results: Outcomes, control: str) -> Contents:
     if len(results.problems) > 1:
-        test = results.friedman()
+        low, high = (test := results.friedman()).concordance_interval
         yield (
             "Friedman ranks",
-            f"By mean error. Chi-squared {test.statistic:.2f}, p = {test.pvalue:.2g}; Iman and "
-            f"Davenport's F {test.iman_davenport:.2f}, p = {test.iman_davenport_pvalue:.2g}. Critical "
+            f"By the mean {measure(results)}. Chi-squared {test.statistic:.2f}, p = {test.pvalue:.2g}; "
+            f"Iman and Davenport's F {test.iman_davenport:.2f}, p = {test.iman_davenport_pvalue:.2g}. "
+            "Kendall's W "
+            f"{test.concordance:.2f}, with a 95% interval from {low:.2f} to {high:.2f}. Critical "
             f"differences at 5%: Nemenyi {test.nemenyi:.2f}, Bonferroni-Dunn "
             f"{test.bonferroni_dunn:.2f}.",
             test.ranks.sort_values(kind="stable").reset_index(),
         )
         yield (
             "Holm's test",
-            "Of the Friedman ranks, against the control's.",
+            "Of the Friedman ranks, against the control's. gap is their difference, with a 95% interval.",
             test.holm(control).sort_values("rank"),
         )
         caption = "Bars join algorithms that Nemenyi's test cannot tell apart."
         yield "Critical difference", caption, plots.critical_difference(test)
         caption = (
             "Wilcoxon's test on mean errors, with tied problems dropped. r_plus sums the ranks of "
-            "the control's wins."
+            "the control's wins, and won is its share of the problems, with a 95% interval."
         )
         yield "Signed-rank test", caption, results.signed_rank(control)
     suites = {cell.get("benchmark", {}).get("suite") for cell in results.manifest["cells"]}
@@ -263,5 +277,8 @@ def _comparisons(results: Outcomes, control: str) -> Contents:
     tests = results.compare(control)
     caption = "The control's outcomes, at 5% after Holm's correction."
     yield "Wins, ties and losses", caption, statistics.win_tie_loss(tests)
-    caption = "a12 is the chance that a run of the control beats a run of the other algorithm."
+    caption = (
+        "a12 is the chance that a run of the control beats a run of the other algorithm, with a 95% "
+        "interval. In a paired test, the two runs have the same start or fold."
+    )
     yield "Rank-sum tests", caption, tests

@@ -7,6 +7,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from jaxgde.output import text
 from jaxgde.study.analysis import verdict
 from jaxgde.study.analysis.outcomes import Outcomes
 from jaxgde.study.report import tables
@@ -51,13 +52,15 @@ class Overview:
         one_dim = len({dim for _, dim in errors.index}) == 1
         names = [name if one_dim else f"{name}, D = {dim}" for name, dim in errors.index]
         means = pd.DataFrame(rows, pd.Index(names, name="problem"), errors.columns)
-        numbers = means.map(lambda text: float(text or "inf"))
+        numbers = means.map(lambda cell: float(cell or "inf"))
         best = numbers.eq(numbers.min(axis=1), axis=0) & np.isfinite(numbers.astype(float))
         if len(means) < means.shape[1]:
             means, best = means.T.rename_axis("algorithm"), best.T
         title = f"Mean {measure(results)}"
         title += f" in {results.problems[0][1]} dimensions" * one_dim
-        return cls(sentences, *_ranking_text(ranking, len(errors)), means, best, title)
+        frame, legend = _ranking_text(ranking, len(errors), measure(results))
+        legend = f"{legend} {verdict.gradient_costs(results)}".strip()
+        return cls(sentences, frame, legend, means, best, title)
 
     def as_text(self, width: int, ranking: bool = True) -> str:
         """Lay it out for a terminal."""
@@ -76,29 +79,33 @@ class Overview:
 
 
 def measure(results: Outcomes, problems: list[tuple[str, int]] | None = None) -> str:
-    """Say whether errors or values are shown."""
+    """Say whether metrics, errors or values are shown."""
+    problems = problems or results.problems
+    if metrics := [results.metrics[each] for each in problems if each in results.metrics]:
+        others = [each for each in problems if each not in results.metrics]
+        rest = f", or {measure(results, others)} where there is none" if others else ""
+        return f"metric ({text.listed(dict.fromkeys(metrics))}){rest}"
     known = {
-        results.optimum(*each) is not None or bool(results.objectives(*each))
-        for each in problems or results.problems
+        results.optimum(*each) is not None or bool(results.objectives(*each)) for each in problems
     }
     if len(known) > 1:
         return "errors (values where no optimum is known)"
     return "errors" if known.pop() else "values"
 
 
-def _ranking_text(ranking: pd.DataFrame, problems: int) -> tuple[pd.DataFrame, str]:
+def _ranking_text(ranking: pd.DataFrame, problems: int, shown: str) -> tuple[pd.DataFrame, str]:
     if len(ranking) < 2:
         return pd.DataFrame(), ""
     frame, first = tables.as_text(ranking), ranking["algorithm"].iloc[0]
     frame["mean rank"] = ranking["mean rank"].map("{:.2f}".format)
     frame["behind"] = ["", *np.where(ranking["behind"].iloc[1:], "yes", "no")]
-    legend = "Ranks are by mean error. "
+    legend = f"Ranks are by the mean {shown}. "
     if problems == 1:
-        legend += f"behind: significantly worse than {first}, with Holm's correction."
+        legend += f"behind: significantly worse than {first}, with a correction for all pairs of algorithms."
         return frame.drop(columns=["better", "level", "worse"]), legend
     legend += (
         f"better, level, worse: the problems on which an algorithm is significantly better than "
         f"{first}, no different, and worse. behind: whether its mean rank is significantly worse, by "
-        "Friedman's and Nemenyi's tests, which need many problems."
+        "Friedman's and Nemenyi's tests, which need many problems. All these tests share the 5%."
     )
     return frame, legend

@@ -1,5 +1,6 @@
 """Figures of a study. Each function returns a Matplotlib figure."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -28,9 +29,6 @@ __all__ = [
     "paths",
 ]
 
-#: More bands than this would hide each other.
-MOST_BANDS = 8
-
 Problems = Sequence[tuple[str, int]] | None
 
 
@@ -38,6 +36,8 @@ def convergence(
     results: Outcomes, problems: Problems = None, against: str = "evaluations"
 ) -> Figure:
     """Plot the median error of each algorithm. Up to eight get a band between the quartiles.
+
+    On a problem with a metric that is drawn. `results.by("objective")` gives what was minimised.
 
     Args:
         results: The study.
@@ -47,40 +47,29 @@ def convergence(
     Returns:
         A Matplotlib figure.
     """
-    checks.one_of("against", against, ["evaluations", "seconds"])
+    checks.one_of("against", against, curves.AGAINST)
     problems = problems or results.problems
     rivals = with_records(results) if against == "evaluations" else {}
     names = _with_curves(results) | {results.algorithms.index(name): name for name in rivals}
     titles = [_title(*problem) for problem in problems]
     figure, axes = panels(titles, dict(sorted(names.items())), _columns(problems))
     for panel, problem in zip(axes, problems, strict=True):
-        optimum = results.optimum(*problem)
-        lines = {
-            index: (
-                np.median(cell["history_nfev"], axis=0),
-                curves.quartiles(results.best_so_far(results.algorithms[index], *problem)),
-            )
-            for index, cell in _cells(results, [problem])
-        }
+        lines = {}
+        for index, name in _with_curves(results).items():
+            own = results.curves(name, *problem)
+            if (x := curves.across(own.nfev, own.seconds, against)) is not None:
+                lines[index] = x, curves.quartiles(own.errors)
         for name, marks in rivals.items():
             if problem in marks:  # the first population's size is not known, so it is not drawn
                 nfev = np.array(marks[problem][1:])
-                values = results.recorded(name, *problem)[:, -len(nfev) :] + (optimum or 0)
-                lines[results.algorithms.index(name)] = nfev, curves.quartiles(values)
-        errors = [_floored(results, problem, band - (optimum or 0)) for _, band in lines.values()]
-        scale = _error_axis(panel, errors, optimum)
-        for (index, (nfev, _)), band in zip(lines.items(), errors, strict=True):
-            if against == "evaluations":
-                _band(panel, nfev, scale(band), index, len(lines))
-                continue
-            seconds = results.seconds(results.algorithms[index], *problem)
-            if len(timed := seconds[np.isfinite(seconds[:, -1])]):
-                _band(panel, np.median(timed, axis=0), scale(band), index, len(lines))
-        if against == "evaluations":
-            curves.evaluations_axis(panel)
-        else:
-            panel.set_xscale("log")
-            panel.set_xlabel("seconds a run", fontsize=8)
+                errors = results.recorded(name, *problem)[:, -len(nfev) :]
+                lines[results.algorithms.index(name)] = nfev, curves.quartiles(errors)
+        scale = _error_axis(panel, [rows for _, rows in lines.values()], results, problem)
+        for index, (x, rows) in lines.items():
+            curves.band(panel, x, scale(rows), index, len(lines))
+        curves.progress_axis(
+            panel, against, [x for x, _ in lines.values()], problem in results.metrics
+        )
     return figure
 
 
@@ -101,7 +90,7 @@ def boxes(results: Outcomes, problems: Problems = None) -> Figure:
     cells = dict(list(finite.groupby(["problem", "dim", "algorithm"])["error"]))
     for panel, problem in zip(axes, problems, strict=True):
         errors = [np.asarray(cells.get((*problem, name), [])) for name in results.algorithms]
-        scale = _error_axis(panel, errors, results.optimum(*problem))
+        scale = _error_axis(panel, errors, results, problem)
         for index, values in enumerate(errors):
             ink = {"color": colour(index)}
             panel.boxplot(
@@ -150,15 +139,17 @@ def fronts(results: Outcomes, problems: Problems = None) -> Figure:
     return figure
 
 
-def ecdf(results: Outcomes) -> Figure:
+def ecdf(results: Outcomes, against: str = "evaluations") -> Figure:
     """Plot the share of 51 targets, from 1e2 to 1e-8 above a known optimum, that are reached.
 
     Args:
         results: The study.
+        against: "evaluations" or "seconds".
 
     Returns:
         A Matplotlib figure.
     """
+    checks.one_of("against", against, curves.AGAINST)
     known = [problem for problem in results.problems if results.optimum(*problem) is not None]
     if not known:
         raise ValueError("The ECDF needs a problem with a known optimum. Give one an `optimum`.")
@@ -166,16 +157,27 @@ def ecdf(results: Outcomes) -> Figure:
     figure, axes = panels([f"Targets reached, D = {dim}" for dim in dims], _with_curves(results))
     for panel, dim in zip(axes, dims, strict=True):
         hits: dict[int, list[np.ndarray]] = {}
-        for index, cell in _cells(results, [problem for problem in known if problem[1] == dim]):
-            hits.setdefault(index, []).append(cell["hits"].ravel())
-        last = max(results.frame.loc[results.frame["dim"] == dim, "nfev"], default=0)
-        grid = np.geomspace(10, max(last, 100), 300)
+        last = 0.0
+        for problem in (each for each in known if each[1] == dim):
+            for index, cell in _cells(results, [problem]):
+                ends = cell["nfev"]
+                if against == "seconds":
+                    ends = results.seconds(results.algorithms[index], *problem)[:, -1]
+                if (timed := np.isfinite(ends)).any():
+                    times = cell["hits"] * (ends / cell["nfev"])[:, None]
+                    hits.setdefault(index, []).append(times[timed].ravel())
+                    last = max(last, ends[timed].max())
+        every = np.concatenate([[last or 1], *itertools.chain(*hits.values())])
+        grid = np.geomspace(min(every[every > 0].min(), every[0] / 10) / 2, every[0], 300)
         for index, parts in hits.items():
             times = np.concatenate(parts)
-            share = np.searchsorted(np.sort(times[times > 0]), grid + 1e-6, "right") / len(times)
+            share = np.searchsorted(np.sort(times[times > 0]), grid * (1 + 1e-9), "right") / len(
+                times
+            )
             panel.plot(grid, share, **line_style(index), markevery=staggered(index, len(grid)))
-        panel.set(xscale="log", ylim=(0, 1.02), xlabel="evaluations", ylabel="share of targets")
-        panel.minorticks_off()
+        panel.set_ylabel("share of targets", fontsize=8)
+        panel.set_ylim(0, 1.02)
+        curves.progress_axis(panel, against, [grid], logarithmic=True)
     return figure
 
 
@@ -260,8 +262,8 @@ def path_panels(
             bands = {index: curves.quartiles(a[key]) for index, a in cells.items() if key in a}
             scale = curves.path_axis(panel, list(bands.values()), name)
             for index, rows in bands.items():
-                _band(panel, cells[index]["history_nfev"][0], scale(rows), index, len(bands))
-            curves.evaluations_axis(panel)
+                curves.band(panel, cells[index]["history_nfev"][0], scale(rows), index, len(bands))
+            curves.progress_axis(panel, "evaluations")
     return figure
 
 
@@ -322,23 +324,14 @@ def _columns(problems: Sequence[tuple[str, int]]) -> int:
     return 2 if len(problems) == 4 else 3
 
 
-def _floored(results: Outcomes, problem: tuple[str, int], errors: np.ndarray) -> np.ndarray:
-    cell = next(c for c in results.manifest["cells"] if (c["problem"], c["dim"]) == problem)
-    floor = cell.get("benchmark", {}).get("floor")
-    return errors if floor is None else np.where(errors <= floor, 0, errors)
-
-
 def _title(problem: str, dim: int) -> str:
     return f"{problem if len(problem) < 30 else problem[:28] + '...'}, D = {dim}"
 
 
 def _error_axis(
-    panel: Axes, errors: list[np.ndarray], optimum: float | None
+    panel: Axes, errors: list[np.ndarray], results: Outcomes, problem: tuple[str, int]
 ) -> Callable[[np.ndarray], np.ndarray]:
-    return curves.value_axis(
-        panel, errors, "value" if optimum is None else "error", optimum is None
+    name = results.metrics.get(problem) or (
+        "value" if results.optimum(*problem) is None else "error"
     )
-
-
-def _band(panel: Axes, x: np.ndarray, rows: np.ndarray, index: int, count: int) -> None:
-    curves.band(panel, x, rows if count <= MOST_BANDS else rows[[1, 1, 1]], index)
+    return curves.value_axis(panel, errors, name, signed=name != "error")

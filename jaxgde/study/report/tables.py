@@ -57,9 +57,9 @@ def line(cells: list[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def wrapped(text: str, width: str, side: str) -> str:
+def wrapped(text: str, width: str, side: str, longest: float = _LONG_TEXT) -> str:
     """Escape text, and break it into lines if it is long."""
-    if len(text) <= _LONG_TEXT:
+    if len(text) <= longest:
         return latex(text)
     ragged = r"\centering" if side == "c" else r"\raggedright"
     return rf"\parbox[t]{{{width}}}{{{ragged} {latex(text)}\strut}}"

@@ -14,9 +14,11 @@ from jaxgde._compat import stored_work
 from jaxgde.core.outcome import Outcome
 from jaxgde.core.search import Run, Search
 from jaxgde.core.types import Numbers
+from jaxgde.objectives.drawn_starts import DrawnStarts
 from jaxgde.objectives.function import is_built_in
 from jaxgde.objectives.verification import Verifier
 from jaxgde.optimize.final_stage import FinalStage, reserve
+from jaxgde.optimize.metric import Metric
 from jaxgde.optimize.setup import placed, traced
 from jaxgde.problems import Problem
 from jaxgde.runtime import devices
@@ -64,6 +66,10 @@ class Job(Protocol):
     def reads(self) -> list[object]:
         """The user's own objects that it is made of."""
 
+    @property
+    def terms(self) -> dict[str, int]:
+        """Any `gradient_cost`, and `paired` if run k starts alike under every algorithm."""
+
     def capacity(self, runs: int) -> int:
         """Return how many of so many runs it takes to fill the devices."""
 
@@ -89,13 +95,13 @@ class SearchJob:
         self.optimum, self.memory, self.runs = problem.optimum, memory, runs
         self.suite = problem.benchmark and problem.benchmark.suite
         self.block_size = 1 if search.objective.on_host else BLOCK_RUNS
-        dtype, levels = search.space.lower.dtype, []
         search.ranking.check(optimum=problem.optimum)
         if problem.optimum is not None:
-            levels += list(problem.optimum + LEVELS)
-        if (worst := search.ranking.worst_feasible(dtype)) is not None:
-            levels.append(worst)
-        search = search.replace(levels=np.array(levels, dtype)) if levels else search
+            levels = [
+                *(problem.optimum + LEVELS),
+                *(() if search.levels is None else search.levels),
+            ]
+            search = search.replace(levels=np.array(levels, search.space.lower.dtype))
         if shares := problem.benchmark and problem.benchmark.marks:
             # Under another budget, the recording points keep their shares of it.
             last = int(search.grid(np).last)
@@ -110,7 +116,7 @@ class SearchJob:
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker traces for its own device.
-        made = ("ready", "family", "steps", "structure", "verifier")
+        made = ("ready", "family", "steps", "structure", "verifier", "metric")
         return {key: value for key, value in vars(self).items() if key not in made}
 
     @functools.cached_property
@@ -122,6 +128,11 @@ class SearchJob:
     def verifier(self) -> Verifier | None:
         """What checks its results."""
         return Verifier.of(self.search, self.ready)
+
+    @functools.cached_property
+    def metric(self) -> Metric:
+        """The problem's metric, traced."""
+        return Metric(self.search)
 
     @functools.cached_property
     def family(self) -> Hashable:
@@ -152,8 +163,17 @@ class SearchJob:
 
     @property
     def reads(self) -> list[object]:
-        own = [each for each in self.search.objective.functions if not is_built_in(each.callable)]
-        return [*(part for each in own for part in each.reads), *own_code(self.search.algorithm)]
+        search = self.search
+        functions = search.objective.functions + (search.metric.functions if search.metric else [])
+        own = [part for each in functions if not is_built_in(each.callable) for part in each.reads]
+        own += [search.starts.function] if isinstance(search.starts, DrawnStarts) else []
+        return [*own, *own_code(search.algorithm)]
+
+    @property
+    def terms(self) -> dict[str, int]:
+        cost = self.search.algorithm.loop_schedule().gradient_cost
+        terms = {"gradient_cost": cost, "paired": self.search.starts is not None}
+        return {name: value for name, value in terms.items() if value}
 
     def capacity(self, runs: int) -> int:
         places = devices.slots()
@@ -165,7 +185,7 @@ class SearchJob:
         return lanes if getattr(host, "vectorized", 0) or getattr(host, "workers", 1) != 1 else 1
 
     def settings(self) -> dict[str, Any]:
-        settings = cell_settings(self.search, self.ready, self.optimum)
+        settings = cell_settings(self.search, self.ready, self.optimum, self.metric.ready)
         if self.suite == "cec2026":  # nothing else tells it from CEC 2017, which records less
             settings["content"]["protocol"] = {"always": {"suite": self.suite}}
         return settings
@@ -190,7 +210,7 @@ class SearchJob:
             # Only searches without host code share a batch with other cells.
             own = {self: self.ready.replace(objective=objective)}
             driver, save = self._driver(parts, report, own), None
-            if resumed := any(saved):
+            if any(saved):
                 driver.restore(_resumed(driver.snapshot(), parts, rows, saved))
             if store is not None:
                 if journal := journal_of(driver.search):
@@ -199,7 +219,7 @@ class SearchJob:
                 write = functools.partial(_save, store, parts, rows)
                 save = stack.enter_context(Saver(write, journal, driver)).keep
             result = drive(driver, save=save, save_seconds=SAVE_SECONDS)
-            seconds, found = driver.seconds * (np.nan if resumed else 1), []
+            seconds, found = driver.times, []
             for part, own_rows in zip(parts, rows, strict=True):
                 outcome = jax.tree.map(operator.itemgetter(own_rows), (result, seconds))
                 found.append(part.job.arrays(own.get(part.job, part.job.ready), *outcome))
@@ -208,10 +228,9 @@ class SearchJob:
     def arrays(self, ready: Search, result: Outcome, seconds: np.ndarray) -> dict[str, np.ndarray]:
         """End some runs, and return what a study stores of them."""
         final = FinalStage.of(self.search, ready, self.allowance, False)
-        result = final.of_runs(result, self.verifier, self.memory or 0)
-        arrays = {
-            name: getattr(result, name) for name in ("fun", "nfev", "status", "hits", "recorded")
-        }
+        result = self.metric.measured(final.of_runs(result, self.verifier, self.memory or 0))
+        names = "fun", "nfev", "status", "hits", "recorded", "metric_history", "metric_nfev"
+        arrays = {name: getattr(result, name) for name in names}
         arrays = {name: array for name, array in arrays.items() if array is not None}
         arrays |= ready.ranking.stored(self.search, result) | {ELAPSED: seconds}
         points = self.search.space.layout.numbers(np.reshape(result.x, (-1, ready.space.dim)))

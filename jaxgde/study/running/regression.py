@@ -10,9 +10,11 @@ import jax
 import numpy as np
 
 from jaxgde.algorithms import registry
+from jaxgde.algorithms.gradient import Gradient
 from jaxgde.core import checks
 from jaxgde.core.outcome import Status
 from jaxgde.fuzzy import training
+from jaxgde.fuzzy.training.methods import descends
 from jaxgde.operators import descent
 from jaxgde.protocol.algorithm import Algorithm
 from jaxgde.storage import descriptions
@@ -99,6 +101,9 @@ class RegressionJob:
         self.problem, self.seed, self.dtype = problem, seed, dtype
         self.options = shape | budget | chosen
         training.check_settings(**self.options)
+        self.terms = {"paired": 1}
+        if descends(method) or method == "hybrid":
+            self.terms["gradient_cost"] = getattr(method, "gradient_cost", Gradient.gradient_cost)
 
     @property
     def family(self) -> Hashable:
@@ -126,7 +131,10 @@ class RegressionJob:
         algorithm = registry.REGISTRY.get(method) if isinstance(method, str) else method
         # The hybrid and line searches have changed since release 0.1.
         searches = not named and hasattr(method, "init") and descent.has_line_search(method)
-        changed = {"revision": 1} if searches or method in ("hybrid", "lbfgs") else {}
+        changes = int(searches or method in ("hybrid", "lbfgs"))
+        # Before 0.5 a gradient counted as one evaluation.
+        changes += self.terms.get("gradient_cost", 1) != 1
+        changed = {"revision": changes} if changes else {}
         return described | revised(algorithm) | changed | {"content": contents}
 
     def former_settings(self) -> dict[str, Any]:
@@ -146,12 +154,18 @@ class RegressionJob:
         return [self._train(part.runs, report) for part in parts]
 
     def _train(self, runs: range, report: Report) -> dict[str, np.ndarray]:
-        folds, parts = len(self.problem.folds), []
+        folds, parts, cost = len(self.problem.folds), [], self.terms.get("gradient_cost")
         for first in runs[:folds]:
             numbers = range(first, runs.stop, folds)
             x, y, *held = self.problem.split(first % folds)
             done = training.train(
-                x, y, runs=numbers, seed=self.seed, dtype=self.dtype, **self.options
+                x,
+                y,
+                runs=numbers,
+                seed=self.seed,
+                dtype=self.dtype,
+                gradient_cost=cost,
+                **self.options,
             )
             parts.append(
                 (np.array(numbers), done.rmse(*held), done.history, done.nfev, done.seconds)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from filelock import BaseFileLock, FileLock
 
+from jaxgde._compat import stored_cells
 from jaxgde.output import files
 from jaxgde.runtime.tracing.fingerprint import digest
 from jaxgde.storage.identity import differences
@@ -31,6 +32,7 @@ _IMPORTED: files.Outline = {
     "error?": [(float, None)],
     "nfev?": [int],
     "mean?": float,
+    "rounding?": ([float], float),
     "recorded?": str,
     "printing?": {"digits": int, "decimals": (int, None), "offset": float},
 }
@@ -43,6 +45,8 @@ _CELL: files.Outline = {
     "error": (str, None),
     "settings": (_SETTINGS, None),
     "objectives?": list,
+    "metric?": str,
+    "gradient_cost?": int,
     "grid?": {"name": str, "values": dict},
     "benchmark?": {"suite": str, "number": int, "instance": int, "floor": (float, None)},
     "imported?": _IMPORTED,
@@ -57,7 +61,7 @@ _MANIFEST: files.Outline = {
 
 
 class StudyWarning(UserWarning):
-    """Stored work was set aside or found damaged, or a cell failed."""
+    """Stored work was set aside or found damaged, a cell failed, or its runs are copies."""
 
 
 class Store:
@@ -209,6 +213,7 @@ def _read_manifest(path: Path) -> dict[str, Any]:
                 files.check_outline(cell, {"settings": dict}, f"cell {cell['id']}")
             if "content" in (cell["settings"] or {}):  # a comparison reads every part
                 differences(cell["settings"], cell["settings"])
+        stored_cells.complete(manifest["cells"])
     return manifest
 
 

@@ -40,7 +40,7 @@ class Track:
         for place, setting in enumerate(field):
             try:
                 job = self._job_for(self._settings.algorithm(setting))
-            except ValueError:  # its values do not go together, so it ranks last
+            except ValueError:  # it does not suit this problem, so it ranks last
                 continue
             algorithm = job.search.algorithm
             first = self._first.setdefault(jax.tree.structure(algorithm), job)

@@ -37,6 +37,7 @@ class Entrant:
     entered: int
     left: int = 0
     runs: int = 0
+    refusal: str = ""  # why its values do not go together, if so
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,23 +64,34 @@ class Schedule:
 class Racing:
     """The races of one tuning. They depend only on the seed and on what the contests return."""
 
-    def __init__(self, settings: Settings, schedule: Schedule, problems: int, seed: int) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        schedule: Schedule,
+        problems: int,
+        seed: int,
+        refusal: Callable[[Setting], str],
+    ) -> None:
+        """`refusal` says why a setting can run on no problem, and is empty if it can."""
+        self._refusal = refusal
         self._settings, self._schedule, self._rng = settings, schedule, np.random.default_rng(seed)
         self._problems = itertools.cycle(self._rng.permutation(problems).tolist())
-        self._several = problems > 1
+        self._several, self._tried = problems > 1, list[Entrant]()
         # No study reaches these run numbers, so its runs are fresh whatever its seed.
         self._next_run, self._spent = MAX_RUNS, 0
 
     def run(self, contest: Contest) -> list[Entrant]:
         """Return every setting that was tried: the winner, and then those that lasted longest."""
-        every, field = list[Entrant](), list[Entrant]()
+        every, field = self._tried, list[Entrant]()
         for race in range(self._schedule.races):
             field = field[: min(_ELITES, self._schedule.width // 2)]
-            new = self._drawn(race, field)
-            every += new
+            if not (field := field + self._drawn(race, field)):
+                raise ValueError(f"None of the settings can run. {every[0].refusal}")
             end = self._schedule.total_runs * (race + 1) // self._schedule.races
-            field = self._race(field + new, end, contest)
-        return field + sorted((e for e in every if e not in field), key=lambda each: -each.left)
+            field = self._race(field, end, contest)
+        return field + sorted(
+            (e for e in every if e not in field), key=lambda each: -each.left * bool(each.runs)
+        )
 
     def _race(self, field: list[Entrant], end: int, contest: Contest) -> list[Entrant]:
         """Step until so many runs are spent, and return the survivors, best first."""
@@ -104,13 +116,22 @@ class Racing:
         return np.hstack([r.mean(axis=1, keepdims=True) if self._several else r for r in ranks])
 
     def _drawn(self, race: int, elites: list[Entrant]) -> list[Entrant]:
-        """Fill the field with settings that differ from each other."""
+        """Fill the field with settings that differ from each other. One that was dropped may return."""
         found, wanted = list[Entrant](), self._schedule.width - len(elites)
         candidates = self._near(elites, race) if elites else self._anywhere()
         for setting, point in itertools.islice(candidates, 20 * wanted):
             if len(found) < wanted and all(each.setting != setting for each in elites + found):
-                found.append(Entrant(setting, point, race + 1, self._spent))
+                entrant = self._entrant(setting, point, race)
+                found += [] if entrant.refusal else [entrant]
         return found
+
+    def _entrant(self, setting: Setting, point: np.ndarray, race: int) -> Entrant:
+        for each in self._tried:
+            if each.setting == setting:
+                return each
+        spent, refusal = self._spent, self._refusal(setting)
+        self._tried.append(Entrant(setting, point, race + 1, spent, spent, refusal=refusal))
+        return self._tried[-1]
 
     def _anywhere(self) -> Iterator[tuple[Setting, np.ndarray]]:
         defaults, dim = self._settings.defaults, len(self._settings.variables)

@@ -1,6 +1,7 @@
 """`tune`: from its arguments to a race, and then to a comparison with the defaults."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
 import os
@@ -48,6 +49,7 @@ def tune(
 
     Many settings run side by side with the same seeds. Those that are clearly worse are dropped, and
     new ones are drawn near the survivors. The best has the lowest mean rank by final error.
+    The races never use a problem's metric, but the comparisons with the defaults do.
 
     Args:
         algorithm: A name, class or instance, or a dict as in a `Study`. Its other fields stay as given.
@@ -100,9 +102,10 @@ def tune(
 
     rows = [[*e.setting.values(), e.race, e.runs, e.entered, e.left] for e in [winner, *rest]]
     frame = pd.DataFrame(rows, columns=[*searched.variables, "race", "runs", "entered", "left"])
+    refused = [(each.setting, each.refusal) for each in rest if each.refusal]
     fresh = compared(problems, "comparison")
     unseen = None if held_out is None else compared(held_out, "held-out")
-    return Tuned(best, winner.setting, frame, fresh, unseen, searched)
+    return Tuned(best, winner.setting, frame, fresh, unseen, searched, refused)
 
 
 def arguments_of(path: Path) -> dict[str, Any]:
@@ -134,6 +137,16 @@ def _race(
     def contest(problem: int, field: list[Setting], numbers: range) -> np.ndarray:
         return tracks[problem].ranks(field, numbers)
 
+    def refusal(setting: Setting) -> str:
+        for task in course._tasks:
+            try:
+                _job(course, task, searched.algorithm(setting))
+            except ValueError as error:
+                reason = str(error).removeprefix(f"tuned on {task.label}: ")
+            else:
+                return ""
+        return reason
+
     with contextlib.ExitStack() as stack:
         stack.enter_context(devices.precision(course.dtype))
         report = stack.enter_context(progress_bar(progress, schedule.total_runs, "tuning"))
@@ -149,7 +162,7 @@ def _race(
                 report(ranks.size)
             return ranks
 
-        return Racing(searched, schedule, len(tracks), seed).run(reported)
+        return Racing(searched, schedule, len(tracks), seed, refusal).run(reported)
 
 
 def _checked(tasks: list[plan.Task], searched: Settings) -> list[plan.Task]:
@@ -164,7 +177,9 @@ def _checked(tasks: list[plan.Task], searched: Settings) -> list[plan.Task]:
 
 
 def _job(course: Study, task: plan.Task, algorithm: Algorithm) -> SearchJob:
-    job = course._job(plan.Contender("tuned", algorithm, {}), task)
+    """No race sees a problem's metric, which would then no longer be held out."""
+    blind = dataclasses.replace(task, problem=dataclasses.replace(task.problem, metric=None))
+    job = course._job(plan.Contender("tuned", algorithm, {}), blind)
     assert isinstance(job, SearchJob)
     return job
 

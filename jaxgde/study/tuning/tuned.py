@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -25,7 +26,7 @@ class Tuned:
         settings: Those settings, by name.
         frame: A row for each setting that was tried, the winner first: its values, the `race` in
             which it was drawn, its `runs`, and the runs that the whole tuning had spent when it
-            `entered` and `left`.
+            `entered` and `left`. A setting whose values do not go together has no runs.
         comparison: A study of "tuned" and "defaults" on the same problems, with fresh seeds.
         held_out: The same on the held-out problems, or None if there were none.
     """
@@ -36,6 +37,7 @@ class Tuned:
     comparison: Results
     held_out: Results | None
     _searched: Settings
+    _refused: Sequence[tuple[Setting, str]] = ()
 
     def plot(self) -> "Figure":
         """Plot the races: a line for each setting at its value, for as long as it lasted.
@@ -76,14 +78,19 @@ class Tuned:
         return "".join([f"<p>{html.escape(self._headline())}</p>", *parts])
 
     def _headline(self) -> str:
-        best, given = (
-            ", ".join(f"{name}={value!r}" for name, value in each.items())
-            for each in (self.settings, self._searched.defaults)
-        )
+        best, given = map(_written, (self.settings, self._searched.defaults))
         runs = self.frame.iloc[:, -3].sum()
         tried = f"{len(self.frame)} settings in {runs:,} runs"
-        return f"The best of {tried} is {best}.\nThe defaults are {given}."
+        lines = [f"The best of {tried} is {best}.", f"The defaults are {given}."]
+        for setting, reason in self._refused[:1]:
+            count, which = len(self._refused), ", such as" if self._refused[1:] else ":"
+            lines.append(f"{count} of those could not run{which} {_written(setting)}. {reason}")
+        return "\n".join(lines)
 
     def _studies(self) -> list[tuple[str, Results]]:
         found = [("On the same problems, with fresh seeds:", self.comparison)]
         return [*found, ("On the held-out problems:", self.held_out)] if self.held_out else found
+
+
+def _written(setting: Setting) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in setting.items())
