@@ -1,6 +1,6 @@
-"""Evolution on three networks, beside evosax's OpenES.
+"""Evolution on five networks, beside evosax's OpenES.
 
-    python bench/networks.py quality    # auto, untuned, against evosax at three learning rates
+    python bench/networks.py quality    # auto, untuned, against evosax at four learning rates
     python bench/networks.py speed      # the time of an evaluation
     python bench/networks.py million    # the peak memory for a million weights
 
@@ -22,7 +22,7 @@ from jax import Array
 import jaxgde
 
 Layers = list[dict[str, Array]]
-RATES, SIGMA, MEMBERS = (0.003, 0.01, 0.03), 0.05, 100
+RATES, SIGMA, MEMBERS = (0.003, 0.01, 0.03, 0.1), 0.05, 100
 
 
 class Task(NamedTuple):
@@ -280,6 +280,6 @@ if __name__ == "__main__":
     )
     parser.add_argument("what", choices=["quality", "speed", "million"])
     parser.add_argument("--tuning", action="store_true")
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=11)
     given = parser.parse_args()
     globals()[given.what](tasks(given.tuning), given.runs)

@@ -112,6 +112,8 @@ def continued_algorithm(algorithm: Any, stored: dict[str, Any] | None) -> Any:
     began = (stored or {}).get("algorithm", {})
     if not hasattr(algorithm, "_networks") or began.get("algorithm", {}).get("class") == "BinaryGA":
         return algorithm
+    if began.get("class") == "NetworkES":  # which had one member fewer before 0.5
+        return algorithm.replace(pop_size=algorithm.pop_size or began["pop_size"])
     if began.get("class") in ("Restarts", "CMAES", "MAES"):
         return algorithm.replace(_networks=False, _binary=False)
     if "wide_share" in began and not began.get("_binary"):

@@ -27,13 +27,22 @@ _OF_BOX = 0.05
 _LEAST_FOR_INTEGERS = 0.3
 _PACE = 0.4
 # For `NetworkES`: the deviations that its steps' errors add up to, and what is left of a step at the end.
-_WALK, _LAST_PACE, _MOMENTUM = 8.0, 0.02, 0.9
+_WALK, _LAST_PACE, _MOMENTUM = 16.0, 0.02, 0.9
+# The share of the budget that its average remembers. Over the whole budget, the logarithm of the
+# step's factor can change by `_GAIN`, within `_FACTORS`.
+_AVERAGED, _GAIN, _FACTORS = 0.05, 16.0, (0.2, 1.25)
 
 
 class _Memory(NamedTuple):
     mean: Array
     sigma: Array
     optimizer: PyTree = None
+
+
+class _Course(NamedTuple):
+    velocity: Array
+    lead: Array  # of the mean over its recent average
+    factor: Array
 
 
 class _Strategy(Algorithm):
@@ -71,7 +80,7 @@ class _Strategy(Algorithm):
         # Random changes to a model are no better a start than the model, whatever their luck.
         given = state.space.start is not None and not getattr(state.space.outer, "whole", False)
         first = jnp.where(given & (state.born == 0) & (fitness[0] < jnp.inf), 0, argmin(fitness))
-        adapted = self.adapted(state, trials, fitness[: 2 * pair_count(len(fitness))])
+        adapted = self.adapted(state, trials, fitness)
         adapted = adapted._replace(
             mean=jnp.clip(adapted.mean, state.space.floor, state.space.ceiling)
         )
@@ -83,7 +92,7 @@ class _Strategy(Algorithm):
         return sigma
 
     def adapted(self, state: State, trials: Array, fitness: Array) -> _Memory:
-        """Learn from the pairs' scores."""
+        """Learn from a step's scores."""
         raise NotImplementedError
 
     def paths(self, state: State) -> dict[str, Array]:
@@ -133,9 +142,9 @@ class OpenES(_Strategy):
         )
 
     def adapted(self, state: State, trials: Array, fitness: Array) -> _Memory:
-        (mean, sigma, old), count = state.memory, len(fitness)
+        (mean, sigma, old), count = state.memory, 2 * pair_count(len(fitness))
         spread = jnp.where(sigma > 0, sigma, 1)
-        first, second = ends(tied_ranks(fitness) / (count - 1))
+        first, second = ends(tied_ranks(fitness[:count]) / (count - 1))
         slope = weighted_steps(trials, mean, first - second) / spread / count  # in deviations
         if isinstance(self.optimizer, str):
             change, new = self._rule(mean.dtype).update(slope, old, mean)
@@ -177,7 +186,8 @@ class SNES(_Strategy):
         return 1 + 2 * (4 + int(3 * math.log(dim)))
 
     def adapted(self, state: State, trials: Array, fitness: Array) -> _Memory:
-        (mean, sigma, _), space, places = state.memory, state.space, tied_ranks(fitness)
+        (mean, sigma, _), space = state.memory, state.space
+        places = tied_ranks(fitness[: 2 * pair_count(len(fitness))])
         gains = jnp.maximum(jnp.log((len(places) / 2 + 1) / (places + 1)), 0)
         total = jnp.sum(gains)
         utilities = jnp.where(total > 0, gains / total - 1 / len(places), 0)
@@ -200,24 +210,39 @@ class NetworkES(_Strategy):
     A pair's weight is the rank of the difference between its ends, which curvature does not blur.
     Steps and deviations shrink as the budget runs out, and a weak pull towards the start keeps the
     weights that do not matter from wandering.
+
+    The last two rows are the mean and its recent average. While the mean is the better, it is getting
+    somewhere, and steps grow. When the average is, they mostly add noise, and shrink.
     """
+
+    revision: ClassVar = 1
 
     @classmethod
     def sized(cls, max_evals: Limit) -> "NetworkES":
         """Return it with a population that suits a budget. More steps on fewer samples pay."""
         known = max_evals is not None and not is_traced(max_evals)
         pairs = round(int(max_evals) ** 0.5 / 8) if known else 32  # type: ignore[arg-type]
-        return cls(pop_size=1 + 2 * min(max(pairs, 8), 128))
+        return cls(pop_size=2 + 2 * min(max(pairs, 8), 128))
 
     def prepare(self, state: State) -> State:
         memory = super().prepare(state).memory
-        return state.replace(memory=memory._replace(optimizer=jnp.zeros_like(memory.mean)))
+        zeros = jnp.zeros_like(memory.mean)
+        course = _Course(zeros, zeros, jnp.ones((), zeros.dtype))
+        return state.replace(memory=memory._replace(optimizer=course))
+
+    def propose(self, state: State, rng: Random) -> tuple[Array, PyTree]:
+        (mean, sigma, course), space = state.memory, state.space
+        samples = mirrored_samples(
+            rng, mean, self.deviation(state, sigma), space, self.capacity - 1
+        )
+        return jnp.vstack([samples, (mean - course.lead).clip(space.floor, space.ceiling)]), None
 
     def deviation(self, state: State, sigma: Array) -> Array:
         return sigma * jnp.sqrt(self._pace(state))
 
     def adapted(self, state: State, trials: Array, fitness: Array) -> _Memory:
-        (mean, sigma, velocity), (first, second), budget = state.memory, ends(fitness), state.budget
+        (mean, sigma, (velocity, lead, factor)), budget = state.memory, state.budget
+        first, second = ends(fitness[: 2 * pair_count(len(fitness) - 1)])
         gaps = jnp.where(first == second, 0, first - second)
         weights = jnp.sign(gaps) * (tied_ranks(jnp.abs(gaps)) + 1)
         weights /= jnp.maximum(jnp.linalg.norm(weights), 1)
@@ -227,8 +252,13 @@ class NetworkES(_Strategy):
             mean.dtype
         )
         pull = 0 if state.space.start is None else (mean - state.space.start) / steps
-        rate = jnp.minimum(_WALK / jnp.sqrt(steps), 0.5)
-        return _Memory(mean - pace * (rate * velocity + pull), sigma, velocity)
+        ahead = (fitness[-2] < fitness[-1]).astype(mean.dtype) - (fitness[-2] > fitness[-1])
+        factor = jnp.clip(factor * jnp.exp(jnp.minimum(_GAIN / steps, 0.2) * ahead), *_FACTORS)
+        rate = jnp.minimum(factor * _WALK / jnp.sqrt(steps), 1)
+        moved = mean - pace * (rate * velocity + pull)
+        moved = moved.clip(state.space.floor, state.space.ceiling)
+        lead = (1 - 1 / jnp.maximum(_AVERAGED * steps, 1)) * lead + moved - mean
+        return _Memory(moved, sigma, _Course(velocity, lead, factor))
 
     def _pace(self, state: State) -> Array:
         return 1 - (1 - _LAST_PACE) * state.progress

@@ -16,18 +16,19 @@ MOST_BANDS = 8
 _LEAST_TICKS, _MOST_TICKS = 3, 6
 
 
-def quartiles(curves: np.ndarray) -> np.ndarray:
-    """Return the lower quartile, median and upper quartile of some rows; NaN where not finite."""
-    found = np.quantile(curves, [0.25, 0.5, 0.75], axis=0, method="nearest")
+def quartiles(curves: np.ndarray, series: int) -> np.ndarray:
+    """Return the lower quartile, median and upper quartile of some rows; NaN where not finite.
+
+    If there are too many `series` for bands, all three are the median.
+    """
+    levels = [0.25, 0.5, 0.75] if series <= MOST_BANDS else [0.5] * 3
+    found = np.quantile(curves, levels, axis=0, method="nearest")
     return np.where(np.isfinite(found), found, np.nan)
 
 
-def band(
-    panel: Axes, x: np.ndarray, rows: np.ndarray, index: int, count: int, name: str | None = None
-) -> None:
-    """Draw `quartiles` in the style of one of so many series."""
-    if count <= MOST_BANDS:
-        panel.fill_between(x, rows[0], rows[2], color=colour(index), alpha=0.15, linewidth=0)
+def band(panel: Axes, x: np.ndarray, rows: np.ndarray, index: int, name: str | None = None) -> None:
+    """Draw `quartiles` in the style of one series."""
+    panel.fill_between(x, rows[0], rows[2], color=colour(index), alpha=0.15, linewidth=0)
     # The space keeps Matplotlib from hiding a name that starts with an underscore.
     named = None if name is None else f" {label(name)}"
     known = np.flatnonzero(~np.isnan(rows[1]))
@@ -47,7 +48,7 @@ def progress_axis(
     panel: Axes, against: str, places: Sequence[np.ndarray] = (), logarithmic: bool = False
 ) -> None:
     """Label the horizontal axis with seconds, or with counts such as 20k. It will hold `places`."""
-    panel.set_xlabel("seconds a run" if against == "seconds" else against, fontsize=8)
+    panel.set_xlabel("time of a run" if against == "seconds" else against, fontsize=8)
     every = np.concatenate([[], *places])
     if len(every := every[every > 0]):
         panel.update_datalim(np.column_stack([every, every]), updatey=False)
@@ -59,7 +60,9 @@ def progress_axis(
         )
     else:
         panel.xaxis.set_major_locator(MaxNLocator(4))
-    panel.xaxis.set_major_formatter("{x:g}" if against == "seconds" else EngFormatter(sep=""))
+    panel.xaxis.set_major_formatter(
+        EngFormatter("s") if against == "seconds" else EngFormatter(sep="")
+    )
     panel.autoscale_view(scaley=False)
 
 
@@ -88,7 +91,9 @@ def value_axis(
     every = np.concatenate([np.ravel(each) for each in values] + [[]])
     every = every[np.isfinite(every)]
     logs = np.log10(every[every > 0])
-    if len(every) and 0 < (span := np.ptp(every)) < 1e-3 * abs(every.min()):
+    if not len(every):
+        panel.set_yticks([])
+    elif 0 < (span := np.ptp(every)) < 1e-3 * abs(every.min()):
         # Matplotlib would write this offset over the title.
         base = round(float(every.min()), int(-np.ceil(np.log10(span))))
         panel.set_ylabel(f"{label(name)} {'+' if base < 0 else '-'} {abs(base):.15g}", fontsize=8)

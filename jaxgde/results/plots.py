@@ -153,7 +153,7 @@ def _draw(
         ):
             values = curve.values if optimum is None else np.abs(curve.values - optimum)
             kept = slice(np.argmax(x) + 1)  # runs may have stopped early
-            bands[index] = x[kept], curves.quartiles(values[:, kept]), name
+            bands[index] = x[kept], curves.quartiles(values[:, kept], len(named)), name
     shown = [rows for _, rows, _ in bands.values()]
     if kind in ("fun", "metric"):
         title = " or ".join(dict.fromkeys(each.name for each in known))
@@ -162,12 +162,12 @@ def _draw(
     else:
         scale = curves.path_axis(panel, shown, kind)
     for index, (x, rows, name) in bands.items():
-        curves.band(panel, x, scale(rows), index, len(named), name)
+        curves.band(panel, x, scale(rows), index, name)
     curves.progress_axis(panel, against, [x for x, _, _ in bands.values()], kind == "metric")
     drawn = {name for _, rows, name in bands.values() if not np.isnan(rows[1]).all()}
     notes = ["infeasible stretches are left out"] * any(each.infeasible for each in known)
-    if missing := [name or "it" for name in named if name not in drawn]:
-        notes.append(f"nothing to draw for {listed(missing)}")
+    if missing := [name for name in named if name not in drawn]:
+        notes.append(f"nothing to draw for {listed(missing)}" if any(named) else "nothing to draw")
     if notes:
         panel.set_title(label("; ".join(notes)), fontsize=8)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from scipy import optimize, special, stats
 
 
-def of_share(share: float, count: int, alpha: float) -> tuple[float, float]:
+def of_share(share: float, count: float, alpha: float) -> tuple[float, float]:
     """Return Wilson's interval for a share of so many independent trials."""
     return _score_interval(share, lambda true: true * (1 - true) / count, alpha)
 

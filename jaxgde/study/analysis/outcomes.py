@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgde.core import checks
 from jaxgde.output.text import listed
-from jaxgde.study.analysis import rankings, statistics, ties
+from jaxgde.study.analysis import dependence, rankings, statistics, ties
 from jaxgde.study.analysis.printing import EXPORTED
 from jaxgde.study.analysis.stored_runs import StoredRuns
 from jaxgde.study.running.store import warn
@@ -54,12 +54,13 @@ class Outcomes(StoredRuns):
         Returns:
             A row for each: the runs, and their mean, deviation, median, best and worst error.
         """
-        runs = dict(list(self.frame.groupby(["problem", "dim", "algorithm"], sort=False)["error"]))
+        runs = self.frame.groupby(_CELL, sort=False).indices
+        errors = self.frame["error"].to_numpy()
         rows = []
         for cell in self.manifest["cells"]:
             labels = {key: cell[key] for key in ("problem", "dim", "algorithm")}
             if (own := runs.get(tuple(labels.values()))) is not None:
-                rows.append(labels | statistics.describe(own))
+                rows.append(labels | statistics.describe(errors[own]))
             elif "mean" in (given := self._imported(cell)):
                 mean = float(self._floored(cell, np.array(given["mean"]), 0))
                 std = given["std"] if mean == given["mean"] else 0.0
@@ -87,13 +88,17 @@ class Outcomes(StoredRuns):
     def friedman(self, alpha: float = 0.05) -> statistics.Friedman:
         """Rank the algorithms by their mean errors and test whether they differ.
 
+        Problems whose runs share their luck count as fewer, here and in `signed_rank`.
+
         Args:
             alpha: The significance level.
 
         Returns:
             The ranks, the test and its critical differences.
         """
-        return statistics.friedman(self.table(), alpha, self._rounding.unstack())
+        return statistics.friedman(
+            self.table(), alpha, self._rounding.unstack(), self._design_effect
+        )
 
     def signed_rank(self, control: str | None = None) -> pd.DataFrame:
         """Compare mean errors across problems, by Wilcoxon's signed-rank test.
@@ -105,7 +110,10 @@ class Outcomes(StoredRuns):
             A row for each other algorithm, as from `statistics.signed_rank`.
         """
         return statistics.signed_rank(
-            self.table(), control or self.algorithms[0], self._rounding.unstack()
+            self.table(),
+            control or self.algorithms[0],
+            self._rounding.unstack(),
+            self._design_effect,
         )
 
     def rank_sum(self, control: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -134,12 +142,14 @@ class Outcomes(StoredRuns):
         Returns:
             The rows of `rank_sum`, and a column `test` that names the test used.
         """
-        control, with_runs = control or self.algorithms[0], set(self.frame["algorithm"])
-        ranked = None
+        return self._compared(control or self.algorithms[0], alpha)
+
+    def _compared(self, control: str, alpha: float, exact: bool = False) -> pd.DataFrame:
+        with_runs, ranked = set(self.frame["algorithm"]), None
         if control in with_runs:
             cells = (cell for cell in self.manifest["cells"] if cell.get("paired"))
             paired = {(cell["problem"], cell["dim"], cell["algorithm"]) for cell in cells}
-            ranked = statistics.of_runs(self._distinct, control, alpha, paired)
+            ranked = statistics.of_runs(self._distinct, control, alpha, paired, exact)
         summaries = self.errors().set_index(_CELL).assign(rounding=self._rounding)
         summaries.update(self._distinct.groupby(_CELL).size().rename("runs"))
         tests = statistics.welch(summaries.reset_index(), control, alpha).assign(test="Welch")
@@ -222,6 +232,13 @@ class Outcomes(StoredRuns):
         for rows in runs.groupby(["problem", "dim"]).indices.values():
             errors[rows] = ties.merged(errors[rows], slack[rows])
         return runs.assign(error=errors)
+
+    @functools.cached_property
+    def _design_effect(self) -> float:
+        present = self.table().columns
+        if len(self.problems) < 2 or len(present) < 2 or self.frame.empty:
+            return 1.0
+        return dependence.design_effect(self._distinct, self.compare(present[0]))
 
     @functools.cached_property
     def _rounding(self) -> pd.Series:

@@ -22,6 +22,7 @@ _PAIRS = ["problem", "dim", "control", "algorithm"]
 _EFFECT = ["a12", "a12_low", "a12_high"]
 # The signs of up to so many differences are enumerated, as in SciPy.
 _MOST_ENUMERATED = 13
+_MOST_EXACT = 40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Friedman:
         concordance: Kendall's W, the size of the effect: 1 if all problems agree on the order, and
             near 0 if they agree only by chance.
         concordance_interval: An interval for it.
+        design_effect: How many problems were counted as one, because they share their luck.
     """
 
     ranks: pd.Series
@@ -54,6 +56,7 @@ class Friedman:
     standard_error: float = math.nan
     concordance: float = math.nan
     concordance_interval: tuple[float, float] = (math.nan, math.nan)
+    design_effect: float = 1.0
 
     def holm(self, control: str | None = None) -> pd.DataFrame:
         """Test whether each algorithm's average rank differs from that of a control.
@@ -80,7 +83,10 @@ class Friedman:
 
 
 def friedman(
-    table: pd.DataFrame, alpha: float = 0.05, rounding: pd.DataFrame | None = None
+    table: pd.DataFrame,
+    alpha: float = 0.05,
+    rounding: pd.DataFrame | None = None,
+    design_effect: float = 1,
 ) -> Friedman:
     """Rank algorithms over several problems, and test whether they differ, by Friedman's test.
 
@@ -89,6 +95,7 @@ def friedman(
             mean error. Lower is better.
         alpha: The significance level of the critical differences in rank.
         rounding: How far each figure may be off, such as half a unit of its last printed digit.
+        design_effect: If the problems are not independent, how many of them are worth one that is.
 
     Returns:
         The average ranks, the p-value and the critical differences.
@@ -105,8 +112,8 @@ def friedman(
     """
     checks.within("alpha", alpha, 1e-9, 0.5)
     table = pd.DataFrame(table)
-    problems, algorithms = table.shape
-    if algorithms < 2 or problems < 1:
+    count, algorithms = table.shape
+    if algorithms < 2 or count < 1:
         raise ValueError(f"table has shape {table.shape}: give two or more algorithms as columns.")
     values, slack = _worst_last(table), _slack(table, rounding)
     # Each algorithm that is clearly better adds one to a rank, and each that ties a half.
@@ -119,6 +126,8 @@ def friedman(
     statistic = (
         (algorithms - 1) * np.sum(centred.sum(axis=0) ** 2) / variation if variation else 0.0
     )
+    checks.within("design_effect", design_effect, 1)
+    statistic, problems = statistic / design_effect, max(count / design_effect, 1)
     error = math.sqrt(algorithms * (algorithms + 1) / (6 * problems))
     most = problems * (algorithms - 1)
     rest = most - statistic
@@ -128,8 +137,11 @@ def friedman(
     agreement = (1 / math.factorial(algorithms)) ** (problems - 1)
     return Friedman(
         iman_davenport=float(f) if problems > 1 else math.nan,
-        iman_davenport_pvalue=float(stats.f.sf(f, *freedom)) if f < math.inf else agreement,
+        iman_davenport_pvalue=float(stats.f.sf(f, *freedom))
+        if problems > 1 and f < math.inf
+        else agreement,
         standard_error=error,
+        design_effect=design_effect,
         concordance=float(statistic / most),
         concordance_interval=effects.of_concordance(statistic, algorithms - 1, most, alpha),
         ranks=pd.Series(ranks.mean(axis=0), index=table.columns, name="rank"),
@@ -143,7 +155,10 @@ def friedman(
 
 
 def signed_rank(
-    table: pd.DataFrame, control: str, rounding: pd.DataFrame | None = None
+    table: pd.DataFrame,
+    control: str,
+    rounding: pd.DataFrame | None = None,
+    design_effect: float = 1,
 ) -> pd.DataFrame:
     """Compare a control with each other algorithm across problems, by Wilcoxon's signed-rank test.
 
@@ -154,6 +169,7 @@ def signed_rank(
         table: A row for each problem and a column for each algorithm. Lower is better.
         control: The column to compare the others with.
         rounding: How far each figure may be off, such as half a unit of its last printed digit.
+        design_effect: If the problems are not independent, how many of them are worth one that is.
 
     Returns:
         A row for each other algorithm, with the columns `control`, `algorithm`, `r_plus`,
@@ -163,10 +179,17 @@ def signed_rank(
             `won_low` and `won_high` are a 95% interval for that.
     """
     checks.one_of("control", control, table.columns)
+    checks.within("design_effect", design_effect, 1)
     values = dict(zip(table.columns, _worst_last(table).T, strict=True))
     slack = dict(zip(table.columns, _slack(table, rounding).T, strict=True))
     rows = [
-        [control, name, *_signed(values[control], values[name], slack[control] + slack[name], 0.05)]
+        [
+            control,
+            name,
+            *_signed(
+                values[control], values[name], slack[control] + slack[name], 0.05, design_effect
+            ),
+        ]
         for name in table.columns.drop(control)
     ]
     columns = ["control", "algorithm", "r_plus", "r_minus", "p", "won", "won_low", "won_high"]
@@ -176,7 +199,11 @@ def signed_rank(
 
 
 def _signed(
-    ours: np.ndarray, theirs: np.ndarray, slack: np.ndarray | float, alpha: float
+    ours: np.ndarray,
+    theirs: np.ndarray,
+    slack: np.ndarray | float,
+    alpha: float,
+    design_effect: float = 1,
 ) -> tuple[float, ...]:
     """Return Wilcoxon's two sums and p, and then the share of the pairs won, with its interval."""
     gaps = ties.gaps(ours, theirs, slack)
@@ -188,8 +215,10 @@ def _signed(
         pvalue = np.mean(np.abs((2 * flips - 1) @ ranks) >= abs(signed.sum()))
     else:  # SciPy chooses between its exact and approximate p-values with the ties counted
         pvalue = stats.wilcoxon(np.pad(signed, (0, len(gaps) - len(signed)))).pvalue
+    if design_effect > 1:
+        pvalue = 2 * stats.norm.sf(stats.norm.isf(pvalue / 2) / design_effect**0.5)
     sums = ranks[signed > 0].sum(), ranks[signed < 0].sum()
-    return *sums, float(pvalue), won, *effects.of_share(won, len(gaps), alpha)
+    return *sums, float(pvalue), won, *effects.of_share(won, len(gaps) / design_effect, alpha)
 
 
 def rank_sum(runs: pd.DataFrame, control: str, alpha: float = 0.05) -> pd.DataFrame:
@@ -213,9 +242,17 @@ def rank_sum(runs: pd.DataFrame, control: str, alpha: float = 0.05) -> pd.DataFr
 
 
 def of_runs(
-    runs: pd.DataFrame, control: str, alpha: float, paired: Container[tuple[str, int, str]]
+    runs: pd.DataFrame,
+    control: str,
+    alpha: float,
+    paired: Container[tuple[str, int, str]],
+    exact: bool = False,
 ) -> pd.DataFrame:
-    """Like `rank_sum`, with the signed-rank test of equal `run`s between two `paired` cells."""
+    """Like `rank_sum`, with the signed-rank test of equal `run`s between two `paired` cells.
+
+    `exact` is for a very small `alpha`. The normal approximation, which SciPy takes for more than
+    eight runs, overstates such a p tenfold.
+    """
     checks.within("alpha", alpha, 1e-9, 0.5)
     checks.one_of("control", control, runs["algorithm"].unique())
     rows = []
@@ -224,20 +261,26 @@ def of_runs(
         ours = cells.pop(control, None)
         for name, theirs in cells.items() if ours is not None else ():
             in_pairs = (problem, dim, control) in paired and (problem, dim, name) in paired
-            test = _in_pairs if in_pairs and ours["run"].isin(theirs["run"]).any() else _in_sums
-            rows.append([problem, dim, control, name, *test(ours, theirs, alpha)])
+            if in_pairs and ours["run"].isin(theirs["run"]).any():
+                test = _in_pairs(ours, theirs, alpha)
+            else:
+                test = _in_sums(ours, theirs, alpha, exact)
+            rows.append([problem, dim, control, name, *test])
     result = pd.DataFrame(rows, columns=[*_PAIRS, "test", "leads", "p", *_EFFECT])
     return _decided(result, alpha)
 
 
-def _in_sums(ours: pd.DataFrame, theirs: pd.DataFrame, alpha: float) -> tuple[object, ...]:
+def _in_sums(
+    ours: pd.DataFrame, theirs: pd.DataFrame, alpha: float, exact: bool
+) -> tuple[object, ...]:
     both = pd.concat([theirs, ours])
     errors = _worst_last(both["error"])
     if "rounding" in both:
         errors = ties.as_printed(errors, both["rounding"].fillna(0).to_numpy(float))
     ranks, a12, pvalue = stats.rankdata(ties.merged(errors, ties.resolution(errors))), 0.5, 1.0
     if np.ptp(ranks):
-        test = stats.mannwhitneyu(ranks[: len(theirs)], ranks[len(theirs) :])
+        method = "exact" if exact and len(set(ranks)) == len(ranks) <= _MOST_EXACT else "auto"
+        test = stats.mannwhitneyu(ranks[: len(theirs)], ranks[len(theirs) :], method=method)
         a12, pvalue = test.statistic / (len(ours) * len(theirs)), test.pvalue
     return "rank-sum", a12 > 0.5, pvalue, a12, *effects.of_a12(a12, len(ours), len(theirs), alpha)
 

@@ -24,7 +24,7 @@ def ranking(results: Outcomes, alpha: float) -> pd.DataFrame:
     share, pairs = alpha / (1 + (len(errors) > 1)), math.comb(errors.shape[1], 2)
     test = results.friedman(max(share, _LEAST_LEVEL))
     ranks = test.ranks.sort_values(kind="stable")
-    tests = results.compare(first := ranks.index[0], max(share / pairs, _LEAST_LEVEL))
+    tests = results._compared(first := ranks.index[0], max(share / pairs, _LEAST_LEVEL), pairs > 1)
     frame = ranks.rename("mean rank").rename_axis("algorithm").to_frame()
     for name, outcome in _COUNTS.items():
         counts = tests.loc[tests["outcome"] == outcome, "algorithm"].value_counts()

@@ -240,6 +240,10 @@ def _without_runs(results: Outcomes) -> str:
 def _comparisons(results: Outcomes, control: str) -> Contents:
     if len(results.problems) > 1:
         low, high = (test := results.friedman()).concordance_interval
+        shared = (test.design_effect > 1) * (
+            " Runs that are lucky on one problem are lucky on others, so the tests across problems "
+            f"count the {len(results.problems)} problems as {len(results.problems) / test.design_effect:.1f}."
+        )
         yield (
             "Friedman ranks",
             f"By the mean {measure(results)}. Chi-squared {test.statistic:.2f}, p = {test.pvalue:.2g}; "
@@ -247,7 +251,7 @@ def _comparisons(results: Outcomes, control: str) -> Contents:
             "Kendall's W "
             f"{test.concordance:.2f}, with a 95% interval from {low:.2f} to {high:.2f}. Critical "
             f"differences at 5%: Nemenyi {test.nemenyi:.2f}, Bonferroni-Dunn "
-            f"{test.bonferroni_dunn:.2f}.",
+            f"{test.bonferroni_dunn:.2f}.{shared}",
             test.ranks.sort_values(kind="stable").reset_index(),
         )
         yield (

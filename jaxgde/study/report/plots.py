@@ -58,15 +58,15 @@ def convergence(
         for index, name in _with_curves(results).items():
             own = results.curves(name, *problem)
             if (x := curves.across(own.nfev, own.seconds, against)) is not None:
-                lines[index] = x, curves.quartiles(own.errors)
+                lines[index] = x, curves.quartiles(own.errors, len(names))
         for name, marks in rivals.items():
             if problem in marks:  # the first population's size is not known, so it is not drawn
                 nfev = np.array(marks[problem][1:])
                 errors = results.recorded(name, *problem)[:, -len(nfev) :]
-                lines[results.algorithms.index(name)] = nfev, curves.quartiles(errors)
+                lines[results.algorithms.index(name)] = nfev, curves.quartiles(errors, len(names))
         scale = _error_axis(panel, [rows for _, rows in lines.values()], results, problem)
         for index, (x, rows) in lines.items():
-            curves.band(panel, x, scale(rows), index, len(lines))
+            curves.band(panel, x, scale(rows), index)
         curves.progress_axis(
             panel, against, [x for x, _ in lines.values()], problem in results.metrics
         )
@@ -176,7 +176,7 @@ def ecdf(results: Outcomes, against: str = "evaluations") -> Figure:
             )
             panel.plot(grid, share, **line_style(index), markevery=staggered(index, len(grid)))
         panel.set_ylabel("share of targets", fontsize=8)
-        panel.set_ylim(0, 1.02)
+        panel.set_ylim(0, min(1.02, max(0.1, panel.get_ylim()[1])))
         curves.progress_axis(panel, against, [grid], logarithmic=True)
     return figure
 
@@ -259,10 +259,14 @@ def path_panels(
         cells = {index: results.arrays(each, *problem) for index, each in shown.items()}
         for panel, name in zip(axes[number * len(names) :], names, strict=False):
             key = f"path:{name}"
-            bands = {index: curves.quartiles(a[key]) for index, a in cells.items() if key in a}
+            bands = {
+                index: curves.quartiles(a[key], len(shown))
+                for index, a in cells.items()
+                if key in a
+            }
             scale = curves.path_axis(panel, list(bands.values()), name)
             for index, rows in bands.items():
-                curves.band(panel, cells[index]["history_nfev"][0], scale(rows), index, len(bands))
+                curves.band(panel, cells[index]["history_nfev"][0], scale(rows), index)
             curves.progress_axis(panel, "evaluations")
     return figure
 
