@@ -73,6 +73,7 @@ nav:
       - how-to/host.md
       - how-to/fronts.md
       - how-to/studies.md
+      - how-to/comparing.md
       - how-to/tune.md
       - how-to/modern-de.md
       - how-to/benchmarking.md
@@ -95,6 +96,7 @@ nav:
           - notebooks/5-fit-every-pixel.md
   - Explanation:
       - explanation/choosing.md
+      - explanation/statistics.md
       - explanation/performance.md
       - explanation/fitting.md
       - explanation/reproducibility.md

@@ -50,6 +50,12 @@ def starting(curve, half, network, box):
     assert network.trained.fun < 0.15 and box.biases.layout.dim == 65
 
 
+def comparing(first, _, both):
+    medians = first.results.frame.groupby("algorithm")[["fun", "metric"]].median()
+    assert medians["fun"].idxmin() == medians["metric"].idxmax() == "lbfgs"
+    assert both.rules.nfev[0, -1] == both.network.nfev[0] == 6000
+
+
 def fronts(first, own):
     assert (first.result.hypervolume([3, 3]) > 7.4).all() and own.own.hypervolume([3, 3]) > 7
 
