@@ -53,7 +53,7 @@ def pool(problems: list[jaxgde.Problem], studies: int) -> pd.DataFrame:
     """Make the runs of every study's five rivals."""
     rows = []
     for problem in problems:
-        limits = {"generations": GENERATIONS, "seed": 10**6, "dtype": "float64"}
+        limits = {"generations": GENERATIONS, "seed": 10**6 + 1, "dtype": "float64"}
         values = jaxgde.minimize(problem, None, DE, runs=studies * RIVAL_RUNS, **limits).fun
         study, run = np.divmod(np.arange(len(values)), RIVAL_RUNS)
         errors = values - (problem.optimum or 0)
@@ -96,7 +96,11 @@ def alarms(studies: int) -> None:
         for seed, runs in others.groupby("study"):
             with tempfile.TemporaryDirectory() as folder:
                 for kind, entries in rivals(runs, Path(folder)).items():
-                    limits = {"generations": GENERATIONS, "seed": int(seed), "dtype": "float64"}
+                    limits = {
+                        "generations": GENERATIONS,
+                        "seed": 1000 + int(seed),
+                        "dtype": "float64",
+                    }
                     study = Study([DE, *entries], problems, RUNS, **limits)
                     found += [
                         (kind, *each) for each in claims(study.run(Path(folder, kind), False))

@@ -195,6 +195,20 @@ def test_all_pairs_and_problems_share_the_verdicts_level(tmp_path):
     assert "significantly better" not in verdict("abcdef")
 
 
+@pytest.mark.parametrize("shared", [True, False])
+def test_problems_that_share_their_luck_count_as_one(tmp_path, shared):
+    rng, names = np.random.default_rng(0), [f"p{k}" for k in range(12)]
+    errors = np.broadcast_to(rng.normal(size=(1 if shared else 12, 2, 30)), (12, 2, 30))
+    rows = [f"{names[p]},{'ab'[a]},{errors[p, a, run]}" for p, a, run in np.ndindex(errors.shape)]
+    (tmp_path / "runs.csv").write_text("\n".join(["problem,algorithm,error", *rows]))
+    problems = [Problem(name, bowl, BOX) for name in names]
+    results = Study([{"results": "runs.csv"}], problems, folder=tmp_path).run()
+    test = results.friedman()
+    assert test.design_effect == pytest.approx(12 if shared else 1, abs=0.5)
+    assert min(test.pvalue, results.signed_rank()["p"][0]) > 0.2 or not shared
+    assert (statistics.friedman(results.table()).pvalue < 0.001) == shared
+
+
 def test_a_study_of_9567f6f_gets_todays_verdict(tmp_path):
     folder = shutil.copytree(FIXTURES / "comparison-9567f6f", tmp_path / "study")
     assert "metric" not in json.loads((folder / "manifest.json").read_text())["cells"][0]

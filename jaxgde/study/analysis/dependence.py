@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 # Shared luck is allowed for if independent problems would show as much only with this chance.
-_DOUBT = 0.1
+_DOUBT = 0.25
 
 
 def design_effect(runs: pd.DataFrame, tests: pd.DataFrame) -> float:
@@ -20,7 +20,8 @@ def design_effect(runs: pd.DataFrame, tests: pd.DataFrame) -> float:
     keys = ["problem", "dim"]
     decided = (tests["outcome"] != "tie").groupby([tests[key] for key in keys]).any()
     cells = runs.groupby([*keys, "algorithm"])["error"]
-    luck = runs.assign(luck=cells.rank() / (cells.transform("size") + 1) - 0.5)
+    # These tests compare means, which one bad run can decide. Ranks would hide how bad it was.
+    luck = runs.assign(luck=cells.transform(_standardised))
     table = luck.pivot(index=["algorithm", "run"], columns=keys, values="luck")
     table = np.nan_to_num(table.reindex(columns=decided.index[~decided]).to_numpy(float))
     if not (apart := np.sum(table**2)):
@@ -32,3 +33,9 @@ def design_effect(runs: pd.DataFrame, tests: pd.DataFrame) -> float:
     if stats.chi2.sf(ratio * freedom, freedom) > _DOUBT:
         return 1.0
     return float(1 + (ratio - 1) * np.mean(~decided))
+
+
+def _standardised(errors: pd.Series) -> np.ndarray:
+    if not (np.isfinite(errors).all() and (span := np.ptp(errors.to_numpy()))):
+        return np.zeros(len(errors))
+    return stats.zscore((errors.to_numpy() - errors.min()) / span)

@@ -325,6 +325,8 @@ class StoredRuns:
             columns["fun"] = distances if self.indicator == "igd+" else 1 - volumes
         rows = pd.DataFrame(columns).astype({"fun": float, "nfev": int})
         values = rows["fun"].to_numpy()
+        if "metric" in cell:
+            rows["metric"] = np.nan
         if "metric_history" in arrays:
             rows["metric"] = arrays["metric_history"][:, -1].astype(float)
             compared = arrays.get("metric_history" if self._by_metric(cell) else "training_history")
