@@ -40,6 +40,8 @@ class Front(Runs):
         paths: Adapted parameters, by name, at the same moments.
         population: The last members.
         population_fun: Their values; infinitely bad where they are infeasible.
+        metric_history: None, since a front has no metric.
+        metric_nfev: Likewise.
         aux: With `has_aux=True`, the objective's second result at each point.
         on_bound: Flags in the shape of `x`, for the variables that lie on one of their bounds.
         failures: The evaluations that failed under `on_error="worst"`.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,8 +13,10 @@ from jaxgde.output.figure import Figure
 from jaxgde.output.panels import line_style, panels
 from jaxgde.output.text import label, listed
 from jaxgde.results.curves import Curve, Drawable
-from jaxgde.results.front import Front
 from jaxgde.results.runs import Runs
+
+if TYPE_CHECKING:
+    from jaxgde.results.front import Front
 
 _MOST_PROBLEMS = 12
 
@@ -116,7 +118,8 @@ def _by_problem(named: dict[str, Drawable]) -> dict[str, Drawable]:
 def _recorded(named: dict[str, Drawable]) -> dict[str, dict[str, Curve]]:
     """Return each result's curves. Hypervolumes have one reference, so that they can be compared."""
     recorded = {name: each._curves() for name, each in named.items()}
-    if fronts := {name: each for name, each in named.items() if isinstance(each, Front)}:
+    if hasattr(next(iter(named.values())), "names"):
+        fronts = cast("dict[str, Front]", named)
         beyond = np.max([each._reference(None) for each in fronts.values()], axis=0)
         for name, each in fronts.items():
             volumes = each.hypervolume_history(each._signs() * beyond)
@@ -172,7 +175,7 @@ def _draw(
         panel.set_title(label("; ".join(notes)), fontsize=8)
 
 
-def _fronts(panel: Axes, named: dict[str, Front]) -> None:
+def _fronts(panel: Axes, named: "dict[str, Front]") -> None:
     for index, (name, result) in enumerate(named.items()):
         style = line_style(index)
         style.update(linestyle="", markersize=3, label=f" {label(name)}")

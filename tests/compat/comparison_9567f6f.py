@@ -1,4 +1,4 @@
-"""Run by 9567f6f, this wrote `fixtures/comparison-9567f6f`: copies, a fuzzy training and a paper's means."""
+"""Run by 9567f6f, this wrote `fixtures/comparison-9567f6f` and `fixtures/training-9567f6f`."""
 
 import sys
 import tempfile
@@ -26,3 +26,4 @@ if __name__ == "__main__":
         algorithms = ["adam", "lbfgs", {"results": "paper.csv", "runs": 30}]
         study = jaxgde.Study(algorithms, problems, 4, max_evals=30, dtype="float64", folder=folder)
         study.run(sys.argv[1])
+    jaxgde.Study("adam", [curve], 1, generations=100, dtype="float64").run(sys.argv[2])

@@ -223,6 +223,45 @@ def test_a_study_of_9567f6f_gets_todays_verdict(tmp_path):
     assert "counts as 1 evaluation for adam and lbfgs, and 3" in results._repr_html_()
 
 
+def test_a_stored_training_goes_on_at_todays_cost_of_a_gradient(tmp_path):
+    curve = Regression("curve", X, X[:, 0] ** 2, (np.arange(0, 24, 3),), rules=2)
+    shutil.copytree(FIXTURES / "training-9567f6f", tmp_path, dirs_exist_ok=True)
+    assert Results.load(tmp_path).frame["nfev"].tolist() == [303]
+    results = Study("adam", [curve], 2, generations=100, dtype="float64").run(tmp_path)
+    assert results.computed == 1 and results.frame["nfev"].tolist() == [303, 303]
+
+
+def test_memberships_match_their_legend_and_no_panel_is_empty():
+    from jaxgde.fuzzy.models.system import Scaling
+    from jaxgde.fuzzy.plots import memberships
+
+    centres = np.array([[0.2, 0.5, 0.1, 0.5, 0.5], [0.8, 0.5, 0.9, 0.5, 0.5]])
+    scaling = Scaling.fit(np.tile(X, 5), X[:, 0])
+    model = fuzzy.FLFS(
+        centres=centres, widths=np.ones((2, 5)), weights=np.ones((2, 16)), scaling=scaling
+    )
+    figure = memberships(model, list("abcde"))
+
+    def styles(lines):
+        return [(each.get_color(), each.get_linestyle(), each.get_marker()) for each in lines]
+
+    assert [panel.get_title() for panel in figure.axes] == ["a", "c"]
+    assert all(styles(p.lines) == styles(figure.legends[0].legend_handles) for p in figure.axes)
+
+
+@pytest.mark.parametrize(
+    ("algorithms", "problems", "floats"), [(6, 12, 1), (12, 2, 1), (12, 12, 2)]
+)
+def test_the_table_of_errors_holds_what_fits_the_page(tmp_path, algorithms, problems, floats):
+    from jaxgde.study.report.comparison import comparisons
+
+    rows = [f"a{a},{p + 1},{a + run / 7}" for a, p, run in np.ndindex(algorithms, problems, 3)]
+    (tmp_path / "runs.csv").write_text("\n".join(["algorithm,problem,error", *rows]))
+    suite = {"suite": "cec2022", "dim": 10, "functions": list(range(1, problems + 1))}
+    results = Study([{"results": "runs.csv"}], [suite], folder=tmp_path).run()
+    assert next(comparisons(results, "a0"))[1].as_latex().count(r"\begin{table*}") == floats
+
+
 def test_infeasible_stretches_are_left_out():
     for sign, limit in ((1, 4.5), (-1, 4.5), (1, 6)):
         result = jaxgde.minimize(

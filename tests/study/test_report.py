@@ -70,12 +70,12 @@ def test_parameters_get_an_axis_each_and_are_compared(twenty):
 
 
 def test_the_verdict_says_what_is_significant_and_the_digits_show_it(tmp_path):
-    noise = np.arange(12) * 1e-8
+    noise = np.arange(12) * np.pi / 3 * 1e-8
     errors = {"b": 229.2843 + 1e-6 + noise, "a": 229.2843 + noise, "c": 229.2843 + 1e-9 + noise}
     results = rivals_only(tmp_path, {("sphere", name): runs for name, runs in errors.items()})
     assert results.verdict() == (
         "a ranks first. Tested at 5%, it is significantly better than b; it cannot be told apart "
-        "from c."
+        "from c. Against c it wins 54% of the pairs of runs (95% interval 32% to 74%, p = 0.75)."
     )
     page = results.report().read_text()
     assert page.index("a ranks first") < page.index("<table>") and "229.284301" in page

@@ -60,9 +60,8 @@ def test_a_papers_means_get_welchs_test_and_matrices_their_last_errors(tmp_path)
     assert results.algorithms == ["My_DE", "paper"]
     np.testing.assert_allclose(results.table(), np.c_[ours.mean(1), theirs.mean(1)])
     tests = results.compare()
-    np.testing.assert_allclose(
-        tests["p"], stats.ttest_ind(ours, theirs, axis=1, equal_var=False).pvalue
-    )
+    both = [stats.ttest_ind(ours, theirs, axis=1, equal_var=each).pvalue for each in (False, True)]
+    np.testing.assert_allclose(tests["p"], np.max(both, axis=0))
     assert tests["outcome"].tolist() == ["tie", "win"]
 
 

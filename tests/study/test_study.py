@@ -175,7 +175,7 @@ def test_a_report_with_a_failing_cell_and_hostile_names(tmp_path):
         and "<b>a_b" not in page
         and "http" not in page.split("base64")[0]
     )
-    assert len(list(tmp_path.glob("figures/*.pdf"))) == page.count("<img") == 8
+    assert len(list(tmp_path.glob("figures/*.pdf"))) == page.count("<img") == 9
     assert r"\textless{}b\textgreater{}a\_b \& c" in (tmp_path / "tables/summary.tex").read_text()
     assert "\n=" not in (tmp_path / "tables/summary.csv").read_text()
     with zipfile.ZipFile(tmp_path / "iohanalyzer.zip") as archive:

@@ -40,7 +40,7 @@ def test_racing_finds_the_known_best_of_a_noisy_surface_within_its_budget(seed):
         return distances[:, None] + 0.1 * rng.normal(size=(len(field), len(runs)))
 
     schedule = Schedule.of(2000, 2, 3)
-    winner, *rest = Racing(Settings(DE, RANGES), schedule, 3, seed).run(contest)
+    winner, *rest = Racing(Settings(DE, RANGES), schedule, 3, seed, lambda _: "").run(contest)
     assert np.hypot(winner.setting["F"] - 1.2, winner.setting["CR"] - 0.3) < 0.1
     problems, costs, numbers = zip(*asked, strict=True)
     assert set(problems) == {0, 1, 2} and max(costs) <= schedule.width
@@ -103,6 +103,20 @@ def test_the_command_goes_on_from_a_stored_tuning_of_format_1(tmp_path, written)
     assert written and "race.json" not in [path.name for path in written]  # no step was computed
     (tmp_path / "plan.toml").write_text(PLAN.replace("total_runs", "total_run"))
     assert "Did you mean 'total_runs'" in cli("tune", tmp_path / "plan.toml", code=1).output
+
+
+def test_each_setting_counts_once_and_one_that_cannot_run_is_named():
+    def refusal(setting):
+        return "F is too large for CR." * (setting == {"F": 0.9, "CR": 0.1})
+
+    ranges = {"F": jaxgde.Choice([0.5, 0.9]), "CR": jaxgde.Choice([0.1, 0.9])}
+    racing = Racing(Settings(DE, ranges), Schedule.of(400, 2, 1), 1, 0, refusal)
+    tried = racing.run(lambda _, field, runs: np.outer([s["F"] + s["CR"] for s in field], runs))
+    assert [each.runs > 0 for each in tried] == [True, True, True, False]
+    sizes = {"pop_size": jaxgde.Choice([8, 200])}
+    tuned = jaxgde.tune(DE, sizes, [problem()], max_evals=100, total_runs=80, runs=2)
+    assert "The best of 2 settings" in repr(tuned) and tuned.frame["runs"].tolist() == [80, 0]
+    assert "1 of those could not run: pop_size=200. max_evals=100 does not cover" in repr(tuned)
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 import math
 import re
 from decimal import Decimal
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -63,6 +63,21 @@ def rounding_of(figure: str, value: float) -> float:
     if not value or not math.isfinite(value):
         return 0.5 * 10.0 ** (1 - len(digits)) * (len(digits) > 2 and not exponent)
     return 0.5 * 10.0 ** (Decimal(repr(float(value))).adjusted() + 1 - len(digits.lstrip("0")))
+
+
+def infer_rounding(cells: list[dict[str, Any]]) -> None:
+    """Give the imported cells of a manifest from before 0.5 the `rounding` that their numbers show."""
+    rivals: dict[str, list[dict[str, Any]]] = {}
+    for cell in cells:
+        if "imported" in cell and "rounding" not in cell["imported"]:
+            rivals.setdefault(cell["algorithm"], []).append(cell["imported"])
+    for own in rivals.values():
+        figures = [np.array(each.get("error", each.get("mean", 0)), float) for each in own]
+        every = np.hstack(figures)
+        # An optimum may have been subtracted from them, which leaves digits that were not printed.
+        printing = Printing.of(Printing(12).rounded(every[np.isfinite(every)]))
+        for each, errors in zip(own, figures, strict=True):
+            each["rounding"] = printing.rounding(errors).tolist()
 
 
 #: That of the files which a report writes for the competitions.

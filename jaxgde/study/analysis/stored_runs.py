@@ -13,7 +13,7 @@ from jaxgde.output import files, text
 from jaxgde.runtime.tracing.fingerprint import digest
 from jaxgde.study.analysis import ties
 from jaxgde.study.analysis.fronts import INDICATORS, Yardstick
-from jaxgde.study.analysis.printing import Printing
+from jaxgde.study.analysis.printing import Printing, infer_rounding
 from jaxgde.study.running.jobs import LEVELS
 from jaxgde.study.running.store import ELAPSED, FEASIBLE, Store
 
@@ -54,6 +54,7 @@ class StoredRuns:
         self._metrics = {
             (c["problem"], c["dim"]): c["metric"] for c in manifest["cells"] if "metric" in c
         }
+        infer_rounding(manifest["cells"])
         self._yardsticks: dict[tuple[str, int], Yardstick] = {}
         self._printings: dict[tuple[str, int], list[Printing]] = {}
         for cell in manifest["cells"]:
@@ -265,7 +266,9 @@ class StoredRuns:
 
     def _load(self, cell: dict[str, Any], *only: str) -> dict[str, np.ndarray]:
         wanted = {"run", *only} if only else None
-        return self._store.load(cell["id"], self.manifest["plan"]["runs"], wanted)
+        return self._store.load(
+            cell["id"], self.manifest["plan"]["runs"], wanted, cell.get("gradient_cost", 1)
+        )
 
     def _by_metric(self, cell: dict[str, Any]) -> bool:
         return (cell["problem"], cell["dim"]) in self.metrics
@@ -291,7 +294,8 @@ class StoredRuns:
         else:
             rows = self._own_rows(cell, optimum)
         sizes = np.abs(rows["error"].to_numpy(float)) + abs(optimum)
-        rows["resolution"] = ties.resolution(sizes, (cell["settings"] or {}).get("dtype", float))
+        narrow = (cell["settings"] or {}).get("dtype") == "float32"
+        rows["resolution"] = ties.resolution(sizes, np.float32 if narrow else np.float64)
         more = [name for name in ("metric", "hypervolume", "igd_plus") if name in rows]
         return rows.assign(**labels)[[*COLUMNS, "error", *more, *_DOUBTS]]
 

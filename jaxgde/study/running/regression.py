@@ -132,8 +132,9 @@ class RegressionJob:
         # The hybrid and line searches have changed since release 0.1.
         searches = not named and hasattr(method, "init") and descent.has_line_search(method)
         changes = int(searches or method in ("hybrid", "lbfgs"))
-        # Before 0.5 a gradient counted as one evaluation.
-        changes += self.terms.get("gradient_cost", 1) != 1
+        # Before 0.5 a gradient counted as one evaluation. That changed only these runs.
+        if self.options["max_evals"] is not None or method == "hybrid":
+            changes += self.terms.get("gradient_cost", 1) != 1
         changed = {"revision": changes} if changes else {}
         return described | revised(algorithm) | changed | {"content": contents}
 
@@ -184,6 +185,7 @@ class RegressionJob:
             "history_nfev": nfev,
             "training_history": train**power,
             "seconds": seconds,
+            "gradient_cost": np.full(len(nfev), cost or 0),
         }
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from filelock import BaseFileLock, FileLock
 
-from jaxgde._compat import stored_cells
 from jaxgde.output import files
 from jaxgde.runtime.tracing.fingerprint import digest
 from jaxgde.storage.identity import differences
+from jaxgde.study.running import older_cells
 
 FORMAT_VERSION = 1
 #: The seconds that each run spent stepping. They differ from run to run, and so load only by name.
@@ -174,7 +174,9 @@ class Store:
         if start < runs.stop:
             yield range(start, runs.stop)
 
-    def load(self, cell: str, runs: int, only: Any = None) -> dict[str, np.ndarray]:
+    def load(
+        self, cell: str, runs: int, only: Any = None, gradient_cost: int = 1
+    ) -> dict[str, np.ndarray]:
         """Return the arrays, or `only` some, of a cell's finished runs below `runs`."""
         blocks = []
         for path, held in self._files(cell):
@@ -185,6 +187,7 @@ class Store:
                     raise files.DamagedFileError(
                         f"{error} Run the study again to compute those runs; the others are kept."
                     ) from None
+                block = older_cells.recounted(block, gradient_cost)
                 block.setdefault(ELAPSED, np.full(len(held), np.nan))
                 names = set(block) - {ELAPSED} if only is None else only
                 blocks.append({k: v for k, v in block.items() if k in names})
@@ -213,7 +216,7 @@ def _read_manifest(path: Path) -> dict[str, Any]:
                 files.check_outline(cell, {"settings": dict}, f"cell {cell['id']}")
             if "content" in (cell["settings"] or {}):  # a comparison reads every part
                 differences(cell["settings"], cell["settings"])
-        stored_cells.complete(manifest["cells"])
+        manifest["cells"] = [older_cells.terms(c["settings"] or {}) | c for c in manifest["cells"]]
     return manifest
 
 
