@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxgde.cli.console import note, start_jax
+from jaxgde.cli.flags import naming_flags, with_flags
 
 if TYPE_CHECKING:
     from jaxgde.data import Table
@@ -38,6 +39,7 @@ def _reads_table(command: Command) -> Command:
     @click.option("--sheet", help="The sheet of an xlsx file.")
     @click.option("--missing", multiple=True, help="A word that stands for a missing value.")
     @functools.wraps(command)
+    @naming_flags()
     def wrapper(file: Path, **options: Any) -> None:
         from jaxgde.data.reader import read_table
 
@@ -236,7 +238,16 @@ def predict(model_file: Path, table: Any, interval: float | None, out: Path | No
 @click.command()
 @click.argument("file", type=_FILE)
 @click.option("--column", "--target", help="The series, by name or number.  [default: the last]")
-@click.option("--date", help="The column that gives the time.  [default: found]")
+@click.option(
+    "--date", multiple=True, help="The column of the time; repeat it for several.  [default: found]"
+)
+@click.option(
+    "--date-format", help="How they write it, such as '%d/%m/%Y' or '%Y %m'.  [default: found]"
+)
+@click.option(
+    "--freq", help="The step, such as D, B, 2W or M; none takes the rows as even.  [default: found]"
+)
+@click.option("--skip-undated", is_flag=True, help="Leave out rows whose time cannot be read.")
 @click.option("--by", multiple=True, help="A column that tells series apart; each gets a forecast.")
 @click.option("--newest-first", is_flag=True, help="For a file with no dates: it runs backwards.")
 @click.option("--flatten", is_flag=True, help="Read all cells, line by line, as one series.")
@@ -252,7 +263,10 @@ def forecast(
     estimator: "FuzzyRegressor",
     asked_for: bool,
     column: str | None,
-    date: str | None,
+    date: tuple[str, ...],
+    date_format: str | None,
+    freq: str | None,
+    skip_undated: bool,
     by: tuple[str, ...],
     newest_first: bool,
     flatten: bool,
@@ -269,14 +283,16 @@ def forecast(
     import pandas as pd
 
     from jaxgde import fuzzy
-    from jaxgde.data.timeline import Wanted, all_series
+    from jaxgde.data.axis import Wanted
+    from jaxgde.data.timeline import all_series
     from jaxgde.output.text import slug
 
     if lags is not None and not all(lag.strip().isdecimal() for lag in lags.split(",")):
         raise ValueError(f"--lags {lags}: give whole numbers separated by commas, such as 1,2,12.")
     delays = sorted({int(lag) for lag in lags.split(",")}) if lags else None
     notes, keys = list[str](), [table.find(name, "--by") for name in by]
-    every = all_series(table, Wanted(column, flatten, date, by, newest_first), notes)
+    wanted = Wanted(column, flatten, date, by, newest_first, date_format, freq, skip_undated)
+    every = all_series(table, wanted, notes)
     _notes(notes)
     frames, failed = [], []
     for number, (key, values) in enumerate(every.items(), 1):
@@ -292,6 +308,7 @@ def forecast(
                 validation=validation,
                 limits=estimator.limits,
                 seed=estimator.random_state,
+                freq=freq,
             )
         except ValueError as error:
             if not keys:
@@ -332,7 +349,7 @@ def _draw_forecast(done: "Forecast", folder: Path, lags: list[int] | None) -> No
 
 def _notes(notes: list[str]) -> None:
     for message in notes:
-        note(f"Note: {message}")
+        note(f"Note: {with_flags(message)}")
 
 
 def _write(frame: Any, out: Path | None) -> None:

@@ -1,17 +1,26 @@
 """The calendar of a series: its open times, its gaps, and the season that it suggests."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxgde.data import dates as reading
+from jaxgde.data.dates import runs_on_instants
 
 _DAY, _WEEK = pd.Timedelta(days=1), pd.Timedelta(days=7)
-# Spacing the rows evenly may make a series this many times as long.
-_MOST_STRETCH = 3
+#: Spacing the rows evenly may make a series this many times as long.
+MOST_STRETCH = 3
+# A count with more gaps than this allows probably skips closed days, which are not known.
+_MOST_COUNTED = 1.1
 _MOST_TICKS, _LONGEST_SEASON = 5_000_000, 336
+_UNITS = {"year": 365.25, "month": 30.44, "week": 7, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
+_WORDS = {(1.0, unit): f"{unit}ly" for unit in _UNITS} | {
+    (1, "day"): "daily",
+    (3, "month"): "quarterly",
+    (1, "minute"): "every minute",
+}
 #: Dates that repeat in more than this share of the rows are no slip.
 FEW_REPEATS = 0.02
 
@@ -21,78 +30,150 @@ class Calendar(NamedTuple):
 
     Attributes:
         slots: Those from its first value to its last, gaps included.
-        after: Gives so many more.
+        after: Gives so many more, unless the times are mere numbers.
         season: The steps in a year, week or day; 1 for none.
         unit: If the series was given in periods, their frequency.
+        places: Each given time's place among the slots.
     """
 
-    slots: pd.DatetimeIndex
-    after: Callable[[int], pd.DatetimeIndex]
+    slots: pd.Index
+    after: Callable[[int], pd.DatetimeIndex] | None
     season: int
     unit: str | None = None
+    places: np.ndarray = np.zeros(0, int)
 
 
-def evenly_spaced(series: pd.Series, notes: list[str]) -> tuple[pd.Series, Calendar | None]:
-    """Sort a series by the dates in its index, and put NaN at those that are missing."""
-    unit, series = None, _dated(series, notes)
-    if isinstance(series.index, pd.PeriodIndex):
-        unit, series = series.index.freqstr, series.to_timestamp()
-    if not isinstance(series.index, pd.DatetimeIndex) or len(series) < 3:
-        return series.reset_index(drop=True), None
-    if series.index.hasnans:
-        notes.append(f"{series.index.isna().sum()} values have no date, and are left out.")
+def evenly_spaced(
+    series: pd.Series, wanted: str | None, skip: bool, notes: list[str]
+) -> tuple[pd.Series, Calendar | None, str]:
+    """Sort a series by the times in its index, put NaN in the gaps, and say in a line what was read."""
+    name, rows = series.index.name or "the index", len(series)
+    if isinstance(series.index, pd.RangeIndex):
+        if wanted not in (None, "none"):
+            raise ValueError(f"freq={wanted!r} needs dates, and the series has none. Leave it out.")
+        return series, None, f"none; {rows} rows in their order"
+    if (lost := (series.index.isna() & series.notna()).sum()) and not skip:
+        raise ValueError(f"{lost} values have no date. To leave them out, add skip_undated=True.")
+    notes += [f"{lost} values have no date, and are left out."] * bool(lost)
     series = series[series.index.notna()]
     # Among equal dates too, rows that run backwards have the newest first.
     series = (series[::-1] if series.index.is_monotonic_decreasing else series).sort_index(
         kind="stable"
     )
-    if 0 < (repeats := series.index.duplicated()).mean() <= FEW_REPEATS:
-        first = _shown(series.index[repeats][0])
-        notes.append(f"{repeats.sum()} dates repeat, the first {first}. Their values are averaged.")
+    if (repeats := series.index.duplicated()).any() and wanted != "none":
+        said = f"{repeats.sum()} times repeat, the first {_shown(series.index[repeats][0])}."
+        if repeats.mean() > FEW_REPEATS:
+            raise ValueError(
+                f"{said} Give each series by itself, or take the rows as evenly spaced with freq='none'."
+            )
+        notes.append(f"{said} Their values are averaged.")
         series = series.groupby(level=0).mean()
-    dates = series.index
-    calendar = _calendar_of(dates) if dates.is_unique and len(dates) > 2 else None
-    if calendar is None:
+    found = of(series.index, wanted)
+    line = f"{name}, {described(series.index, found)}; {rows - lost} rows"
+    if found is None:
+        if wanted not in (None, "none"):
+            raise ValueError(
+                f"freq={wanted!r} has two of the times in one step, or is mostly gaps. Leave it out."
+            )
+        return series.reset_index(drop=True), None, line
+    spaced = series.set_axis(found.places).reindex(range(len(found.slots)))
+    if len(missing := np.setdiff1d(spaced.index, found.places)):
         notes.append(
-            "The dates repeat or are irregular, so the rows are sorted by them and taken as evenly spaced."
+            f"{len(missing)} times are missing, the first {_shown(found.slots[missing[0]])}. They are gaps."
         )
-        return series.reset_index(drop=True), None
-    if len(missing := calendar.slots.difference(dates)):
-        notes.append(
-            f"{len(missing)} dates are missing, the first {_shown(missing[0])}. They are gaps."
+    line += f", {len(missing)} gap{'s' * (len(missing) != 1)}"
+    return (spaced.set_axis(found.slots), found, line) if found.after else (spaced, None, line)
+
+
+def of(times: pd.Index, freq: str | None) -> Calendar | None:
+    """Return the calendar of distinct times in their order, which are dates, periods or numbers."""
+    if len(times) < 3 or freq == "none":
+        return None
+    if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+        steps = np.diff(times) / np.diff(times).min()
+        places, regular = (
+            np.r_[0, np.cumsum(steps.round())],
+            np.abs(steps - steps.round()).max() < 0.2,
         )
-    return series.reindex(calendar.slots), calendar._replace(unit=unit)
+        if freq or not regular or places[-1] > _MOST_COUNTED * len(times):
+            return None
+        return Calendar(
+            pd.Index(np.interp(np.arange(places[-1] + 1), places, times)),
+            None,
+            1,
+            None,
+            places.astype(int),
+        )
+    unit = times.freqstr if isinstance(times, pd.PeriodIndex) else None
+    dates = times.to_timestamp() if unit else times
+    if freq:
+        return _by_frequency(dates, freq)
+    found = _calendar_of(dates)
+    return found and found._replace(unit=unit, places=found.slots.get_indexer(dates.as_unit("us")))
 
 
-def _dated(series: pd.Series, notes: list[str]) -> pd.Series:
-    """Read an index of text, of Python's dates, or of numbers that it names as times."""
-    index, times = series.index, None
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return series
-    if index.dtype.kind == "O" and index.nlevels == 1:
-        times = reading.from_text(pd.Series(index), notes)
-    elif index.dtype.kind in "iuf" and reading.names_time(name := str(index.name).lower()):
-        times = reading.from_numbers(pd.Series(index, dtype=float), name, notes)
-        if times is None:
-            return series.sort_index(kind="stable")
-    if times is None and not series.attrs.get("ordered"):
-        notes.append("The series has no dates, so its first value is taken as the oldest.")
-    return series if times is None else series.set_axis(times)
+def described(times: pd.Index, found: Calendar | None) -> str:
+    """Give the frequency, and the first and last time."""
+    word = "evenly spaced" if found is None else "numbered steps"
+    if found and found.after:
+        days = pd.Series(found.slots).diff().quantile(0.4, "lower") / _DAY
+        unit, length = next(
+            (
+                each
+                for each in _UNITS.items()
+                if days > 0.9 * each[1] and abs((days / each[1] + 0.5) % 1 - 0.5) < 0.1
+            ),
+            ("second", 1 / 86400),
+        )
+        count = round(days / length, 3 * (unit == "second"))
+        word = _WORDS.get((count, unit), f"every {count:g} {unit}s")
+    return f"{word}, from {_shown(times[0])} to {_shown(times[-1])}"
 
 
-def _shown(date: pd.Timestamp) -> str:
-    return f"{date:%Y-%m-%d}" if date == date.normalize() else str(date)
+def _shown(time: pd.Timestamp | pd.Period | float) -> str:
+    return f"{time:.12g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+
+
+def _by_frequency(dates: pd.DatetimeIndex, freq: str) -> Calendar | None:
+    """Put each date in the step of pandas' frequency that it falls in."""
+    try:
+        offset = pd.tseries.frequencies.to_offset(
+            re.sub(r"^(\d*[MQY])$", r"\1S", freq.replace("H", "h"))
+        )
+        start = (
+            dates[0]
+            if len(set(dates.time)) == 1 or isinstance(offset, pd.offsets.Tick)
+            else dates[0].normalize()
+        )
+        steps = pd.date_range(
+            offset.rollback(start), None, max(MOST_STRETCH * len(dates), 60), offset
+        )
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"freq={freq!r}: give a frequency of pandas, such as D, B, 2W, M or 15min, or none."
+        ) from None
+    places = steps.searchsorted(dates, "right") - 1
+    if places[0] < 0 or np.diff(places).min() < 1 or places[-1] == len(steps) - 1:
+        return None
+    last, usual = steps[places[-1]], _calendar_of(steps[:3000])
+    return Calendar(
+        steps[: places[-1] + 1],
+        lambda count: pd.date_range(last, None, count + 1, offset)[1:],
+        usual.season if usual else 1,
+        None,
+        places,
+    )
 
 
 def _calendar_of(dates: pd.DatetimeIndex) -> Calendar | None:
     """Return the calendar that holds all the dates with the fewest gaps."""
     zone, local = dates.tz, dates.tz_localize(None).as_unit("us")
-    if zone is not None and reading.runs_on_instants(dates, local):
+    if zone is not None and runs_on_instants(dates, local):
         found = _by_ticks(dates.as_unit("us"))
     else:
         offered = [*_by_periods(local), *_by_offsets(local), *_by_ticks(local)]
         found = (each if zone is None else _in_zone(each, dates) for each in offered)
-    fitting = [each for each in found if len(each.slots) <= _MOST_STRETCH * len(dates)]
+    fitting = [each for each in found if len(each.slots) <= MOST_STRETCH * len(dates)]
     return min(fitting, key=lambda each: len(each.slots), default=None)
 
 
@@ -102,7 +183,7 @@ def _in_zone(calendar: Calendar, dates: pd.DatetimeIndex) -> Calendar:
 
     gaps = calendar.slots.difference(dates.tz_localize(None))
     slots = dates.as_unit("us").union(zoned(gaps))
-    return Calendar(slots, lambda count: zoned(calendar.after(count)), calendar.season)
+    return Calendar(slots, lambda count: zoned(calendar.after(count)), calendar.season)  # type: ignore[misc]
 
 
 def _by_periods(dates: pd.DatetimeIndex) -> Iterator[Calendar]:

@@ -1,221 +1,197 @@
-"""Dates and periods from the ways in which files write them."""
+"""Times from cells, by a format."""
 
+import functools
 import re
-import warnings
-from collections.abc import Mapping
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-#: Periods where only a year, quarter or month is written. NaT where a cell could not be read.
-Times: TypeAlias = pd.DatetimeIndex | pd.PeriodIndex
-
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?P<month>(?:{'|'.join(MONTHS)})[a-z]*)\.?"
-_YEAR, _SHORT_YEAR, _GAP = r"(?P<year>\d{4})", r"'?(?P<year>\d\d(?:\d\d)?)", r"[-/:., ]*"
-_QUARTER = r"q(?:tr|uarter)? ?(?P<quarter>[1-4])"
-PERIODS = [
-    _YEAR + _GAP + _QUARTER,
-    _QUARTER + _GAP + _SHORT_YEAR,
-    r"(?P<quarter>[1-4])q" + _GAP + _SHORT_YEAR,
-    _YEAR + _GAP + _MONTH,
-    _MONTH + _GAP + _SHORT_YEAR,
-    _YEAR + r"(?:[-/]|[- ]?m)(?P<month>\d\d?)",
-    r"(?P<month>\d\d?)[-/]" + _YEAR,
-    _YEAR + r"[- ]?w(?P<week>\d\d?)",
-]
-_OFFSET = r"(?:(?<=\d)z| ?utc|(?<=\d\d) ?([+-])(\d\d):(\d\d)|(?<=:\d\d) ?([+-])(\d\d)(\d\d)?)$"
-_EXCEL_DAYS, _UNIX_SECONDS = (10_000, 80_000), (1e8, 1e10)
-_YEARS_AHEAD = 5
-_TIME_NAME = re.compile(
-    r"t|ds|step|time(stamp)?|epoch|unix(time)?|(fiscal)?year|yr|day|week|month|quarter|period"
-    r"|y(ea)?r?mo?n?(th)?|yyyymm(dd)?|date(time)?|.*[^pi]date"
+MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*"
+#: The usual formats of periods. In a format, any marks stand for any others, and %m may be a name.
+PERIODS = (
+    "%Y", "%Y/%n", "%Y:Q%q", "%Y-%q", "Q%q %y", "%qQ %y", "%Y-%m", "%Y M%m", "%Y%m", "%m/%Y", "%b-%y",
+    "%Y-W%V", "%Y-W%E", "%Y-W%K",
+)  # fmt: skip
+#: Those of days, after which a time may follow.
+DAYS = (
+    "%Y-%m-%d",
+    "%m/%d/%y",
+    "%d/%m/%y",
+    "%Y%m%d",
+    "%Y%m%d%H",
+    "%Y%m%d%H%M",
+    "%Y%m%d%H%M%S",
+    "%b-%d",
 )
+#: The formats of numbers that count time.
+NUMBERS = ("count", "years", "excel", "unix")
+CLOCK = r"(?P<H>\d\d?)(?:[:.h]?(?P<M>\d\d)(?:[:.]?(?P<S>\d\d(?:[.,]\d+)?))?)? ?(?P<p>[ap]m)?"
+FIELDS = {
+    **dict.fromkeys("HMSVEK", r"\d\d?"),
+    "Y": r"[12]\d{3}", "y": r"\d{4}|\d\d", "n": r"\d{4}|\d\d", "q": "[1-4]", "m": rf"\d\d?|{MONTH}",
+    "b": MONTH, "d": r"\d\d?", "j": r"\d{1,3}", "f": r"\d+", "p": "[ap]m",
+}  # fmt: skip
+_SAME, _SKIPPED = {"B": "b", "I": "H", "G": "Y"}, "aAzZ"
+_WORDS = {"q": "q(?:tr|uarter)? ?", "w": "w(?:k|eek)? ?", "%d": "(?:st|nd|rd|th)?"}
+_OFFSET = r"(?:(?<=\d)z| ?utc|(?<=\d\d) ?([+-])(\d\d):(\d\d)|(?<=:\d\d) ?([+-])(\d\d)(\d\d)?)$"
+_YEARS_AHEAD = 5
 
 
-def names_time(name: str) -> bool:
-    """Tell whether a column's name, in lower case, says that it holds the time."""
-    return bool(_TIME_NAME.fullmatch(re.sub(r"[\W_]", "", name)))
-
-
-def from_text(cells: pd.Series, notes: list[str]) -> Times | None:
-    """Read dates as people write them. None if fewer than half of the cells are dates."""
-    cells = cells.astype(str).str.strip().str.lower()
-    for pattern in PERIODS:
-        if cells.str.fullmatch(pattern).mean() > 0.5:
-            parts = cells.str.extract(f"^{pattern}$")
-            return None if _are_days(parts) else from_parts(dict(parts.items()), notes)
-    if not cells.str.contains(r"\d\D+\d|\d{8}").mean() > 0.5:
-        return None
-    local = cells.str.replace(_OFFSET, "", regex=True).str.upper()
-    readings = sorted(_readings(local), key=_oddness)
-    if (times := readings[0]).isna().mean() >= 0.5:
-        return None
-    if not local.str.contains(r"\d{4}").any():
-        times = _in_one_century(times, notes)
-    differs = (readings[-1].month != times.month) & times.notna()
-    if differs.any() and times.day.max() <= 12:
-        row = int(np.argmax(differs))
-        notes.append(
-            f"Day and month could be swapped. {local.iloc[row]!r} is read as {times[row].day} "
-            f"{times[row]:%B %Y}. If that is wrong, write the dates as year-month-day."
+@functools.cache
+def pattern(form: str) -> re.Pattern[str]:
+    """Compile a format. It matches cells in lower case, without an offset from UTC."""
+    tokens, parts = re.findall(r"%.?|[^\w%]+|\w", form.strip()), []
+    codes = [_SAME.get(each[1:], each[1:]) if each[0] == "%" else None for each in tokens]
+    used = [code for code in codes if code is not None and code not in [*_SKIPPED]]
+    if not used or len(set(used)) < len(used) or set(used) - set(FIELDS):
+        raise ValueError(
+            f"date_format={form!r}: use each of %{', %'.join(FIELDS)} at most once, as in '%d.%m.%Y', "
+            f"or one of {', '.join(NUMBERS)}."
         )
-    return _zoned(times, cells, notes)
+    for k, (token, code) in enumerate(zip(tokens, codes, strict=True)):
+        if code in FIELDS:
+            packed = sum(each in FIELDS for each in codes[max(k - 1, 0) : k + 2]) > 1
+            digits = FIELDS[code].replace(r"\d\d?", r"\d\d") if packed else FIELDS[code]
+            parts.append(f"(?P<{code}>{digits}){_WORDS.get(token, '')}")
+        elif code or token.isalnum():
+            parts.append("[a-z]*" if code else _WORDS.get(token.lower(), token.lower()))
+        else:  # a colon is no mark within a date, since a duration would then pass for one
+            parts.append(rf"(?:[^\w{':' * (':' not in token)}]+|_|(?<=[a-z])|(?=[a-z])|$)")
+    has_day = {"d", "j"} & set(used) and not {"H", "M", "S", "p"} & set(used)
+    clock = rf"(?:[\s,t_:-]+{CLOCK}(?: [a-z]{{2,5}})?)?" if has_day else ""
+    return re.compile(rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)?{''.join(parts)}{clock}\.?$")
 
 
-def from_parts(parts: Mapping[str, pd.Series], notes: list[str]) -> Times:
-    """Join a `year` with any `quarter`, `week` or `month`, and any `day`, `hour` and `minute`."""
-    fields = {name: part_of(name, cells).to_numpy(float) for name, cells in parts.items()}
-    year, short = fields.pop("year"), parts["year"].astype(str).str.fullmatch(r"\d\d").mean() > 0.5
-    if "week" in fields and "month" not in fields:
-        weeks = [f"{y:.0f} {w:.0f} 1" for y, w in zip(year, fields["week"], strict=True)]
-        return pd.to_datetime(weeks, format="%G %V %u", errors="coerce")
-    month = fields.get("month", 3 * fields.get("quarter", np.ones(len(year))) - 2)
-    stamps = pd.DataFrame({"year": year + 2000 * short, "month": month, "day": 1})
-    finer = {k: fields[k] for k in ("day", "hour", "minute") if k in fields and "day" in fields}
-    times = pd.DatetimeIndex(pd.to_datetime(stamps.assign(**finer), errors="coerce"))
-    times = _in_one_century(times, notes) if short else times
-    unit = "M" if "month" in fields else "Q" if "quarter" in fields else "Y"
-    return times if finer else times.to_period(unit)
+def local(cells: pd.Series) -> pd.Series:
+    """Prepare cells for a `pattern`."""
+    return cells.str.lower().str.replace(_OFFSET, "", regex=True)
 
 
-def from_numbers(values: pd.Series, name: str, notes: list[str]) -> Times | None:
-    """Read years, 200812, 20081231, 1949.25, Excel's serials or Unix times.
+def from_text(cells: pd.Series, form: str, notes: list[str]) -> pd.Index:
+    """Return dates, or periods if no day is written, or seconds if no year is. NaT marks a failure.
 
-    `name` is the column's, in lower case. Numbers that could well be something else need it to say so.
+    A bar in the format separates alternatives.
     """
-    known = values.dropna()
-    steps = np.diff(np.unique(known))
-    if not len(steps):
-        return None
-    whole, step, said = bool((known % 1 == 0).all()), np.median(steps), name != ""
-    if whole and known.between(1000, 3000).all():
-        consecutive = step == 1 and known.between(1700, 2100).all() and name not in ("t", "step")
-        return from_parts({"year": values}, notes) if "year" in name or consecutive else None
-    if known.between(1000, 3000).all() and (count := round(1 / step)) in (4, 12):
-        places, unit = (values * count).round(), "month" if count == 12 else "quarter"
-        if np.abs(places - values * count).max() < 0.1:
-            return from_parts({"year": places // count, unit: places % count + 1}, notes)
-    for digits, form in ((6, "%Y%m"), (8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M")):
-        if whole and (known // 10 ** (digits - 4)).between(1700, 2200).all():
-            times = pd.DatetimeIndex(
-                pd.to_datetime(values.map("{:.0f}".format), format=form, errors="coerce")
-            )
-            if times.notna().sum() == len(known) and (said or irregularity(times) < 0.2):
-                return times.to_period("M") if digits == 6 else times
-    calendar_like = re.search("date|day|week|month|quarter|period", name) or step in (
-        7,
-        30,
-        31,
-        91,
-        92,
-    )
-    if known.between(*_EXCEL_DAYS).all() and calendar_like:
-        times = pd.DatetimeIndex(pd.to_datetime(values, unit="D", origin="1899-12-30")).round("s")
-        if said or irregularity(times) < 0.2:
-            notes.append(
-                f"{known.iloc[0]:g} is read as Excel's number for {times.dropna()[0]:%Y-%m-%d}."
-            )
-            return times
-    for unit, scale in (("s", 1), ("ms", 1e3)):
-        if (
-            re.search("date|time|epoch|unix", name)
-            and (known / scale).between(*_UNIX_SECONDS).all()
-        ):
-            notes.append(f"{known.iloc[0]:.0f} is read as Unix time, in UTC.")
-            return pd.DatetimeIndex(pd.to_datetime(values, unit=unit))
-    return None
+    plain = local(cells)
+    found = (plain.str.extract(pattern(each)) for each in form.split("|"))
+    text = functools.reduce(pd.DataFrame.combine_first, found).rename(columns={"b": "m"})
+    parts = {code: _numbers(code, own) for code, own in text.T.groupby(level=0).first().T.items()}
+    unread, one = text.isna().all(axis=1).to_numpy(), np.ones(len(cells))
+    year = parts.get("Y", np.nan * one)
+    if "y" in parts:
+        year = np.where(np.isnan(year), _in_one_century(parts["y"], notes), year)
+    if "n" in parts:
+        unread = unread | ((year + 1 - parts["n"]) % 100 != 0)
+    month, day = parts.get("m", 3 * parts.get("q", one) - 2), parts.get("d", one)
+    if yearless := not {"Y", "y"} & set(parts):
+        year = one * (2000 if np.any((month == 2) & (day == 29)) else 2001)
+    days = _days(year, month) + day - 1 + parts.get("j", one) - 1
+    limit = _days(year + 1, one) if "j" in parts else _days(year, month + 1)
+    for code in set("VEK") & set(parts):
+        days, limit = _weeks(code, year, parts[code])
+    hour, minute, second, fraction = (np.nan_to_num(parts.get(code, 0 * one)) for code in "HMSf")
+    hour = np.where(np.isnan(half := parts.get("p", np.nan * one)), hour, hour % 12 + half)
+    valid = (month >= 1) & (month <= 12) & (day * parts.get("j", 1) >= 1) & (days < limit)
+    valid &= ~unread & (hour <= 24) & (minute < 60) & (second < 61)
+    seconds = np.where(valid, 86400 * days + 3600 * hour + 60 * minute + second + fraction, np.nan)
+    if yearless:
+        return pd.Index(seconds)
+    times = _dates(seconds)
+    if set("djVEK") & set(parts):
+        return _zoned(times, cells.str.lower(), notes)
+    return times.to_period("M" if "m" in parts else "Q" if "q" in parts else "Y")
 
 
-def irregularity(times: pd.DatetimeIndex) -> float:
-    """Return the share of steps from row to row that are far from the usual one."""
-    steps = pd.Series(times.dropna()).diff().dropna().dt.total_seconds()
-    steps = steps[steps != 0]
-    if steps.empty:
-        return 1.0
-    return float(np.mean(np.abs(steps - steps.median()) > 0.15 * abs(steps.median())))
+def from_numbers(values: np.ndarray, form: str, notes: list[str]) -> pd.Index:
+    """Read numbers in one of the formats of `NUMBERS`."""
+    known = np.unique(values[np.isfinite(values)])
+    if form == "count" or len(known) < 2:
+        return pd.Index(values)
+    if form == "years":  # a fraction may be that of a period's start, or of its middle
+        if (count := round(1 / np.median(np.diff(known)))) not in (4, 11, 12, 13):
+            return pd.Index(values)
+        months = np.floor(values * (4 if count == 4 else 12) + 0.1) * (3 if count == 4 else 1)
+        return _dates(86400 * _days(0 * months, months + 1)).to_period("Q" if count == 4 else "M")
+    if form == "excel":
+        notes.append(f"{known[0]:g} is read as Excel's number for a day.")
+        return _dates(np.round(86400 * (values - 25569)))
+    notes.append(f"{known[0]:.0f} is read as Unix time, in UTC.")
+    return _dates(values / (1e3 if known[-1] > 1e11 else 1))
 
 
-def part_of(name: str, cells: pd.Series) -> pd.Series:
-    """Return the numbers of a date's part, which may be written as Q3 or March."""
-    if cells.dtype.kind in "iuf":
-        return cells
-    text = cells.astype(str).str.strip().str.lower()
-    numbers = pd.to_numeric(text.str.extract(r"^[a-z ]*(\d+)$")[0])
-    named = text.str[:3].map({month: k for k, month in enumerate(MONTHS, 1)})
-    return numbers.fillna(named) if name == "month" else numbers
+def runs_on_instants(instants: pd.DatetimeIndex, shown: pd.DatetimeIndex) -> bool:
+    """Tell whether steps are even in elapsed time, and not on the local clock, when that is changed."""
+    steps = (pd.Series(each[instants.argsort()]).diff() for each in (instants, shown))
+    elapsed, on_clock = (each[each > pd.Timedelta(0)].value_counts().max() for each in steps)
+    return bool(elapsed > on_clock)
 
 
-def _are_days(parts: pd.DataFrame) -> bool:
-    """Tell `Jan-05, Jan-06` as days of an unknown year from the months of 2005 and 2006."""
-    if "month" not in parts or not parts["year"].str.fullmatch(r"[0-2]\d|3[01]", na=True).all():
-        return False
-    changed = (parts != parts.shift()).iloc[1:].mean()
-    return bool(changed["year"] > changed["month"] > 0)
+def _numbers(code: object, cells: pd.Series) -> np.ndarray:
+    words = {"am": 0, "pm": 12} | {month: k for k, month in enumerate(MONTHS, 1)}
+
+    def number(cell: str) -> float:
+        return (
+            words[cell[:3]]
+            if cell.isalpha()
+            else float("0." * (code == "f") + cell.replace(",", "."))
+        )
+
+    return cells.map({cell: number(cell) for cell in cells.dropna().unique()}).to_numpy(float)
 
 
-def _oddness(times: pd.DatetimeIndex) -> tuple[int, bool, float]:
-    """Of two readings, such as the first of each month and the first days of January, less is meant."""
-    return int(times.isna().sum()), not times.dropna().is_month_start.all(), irregularity(times)
+def _days(year: np.ndarray, month: np.ndarray) -> np.ndarray:
+    """Count the days from 1970 to the first of a month."""
+    months = 12 * (year - 1970) + month - 1
+    days = np.nan_to_num(months).astype(int).astype("M8[M]").astype("M8[D]").astype(float)
+    return np.where(np.isnan(months), np.nan, days)
 
 
-def _readings(cells: pd.Series) -> list[pd.DatetimeIndex]:
-    """Read cells with the day before the month and after it, as far as their numbers allow both."""
-    lead, second = (cells.str.extract(r"^(\d\d?)[-/.](\d\d?)[-/.]").astype(float) > 12).sum()
-    orders = [bool(lead > second)] if lead != second else [False, True]
-    found = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for first in [False] if cells.str.match(r"\d{4}").mean() > 0.5 else orders:
-            times = pd.to_datetime(cells, dayfirst=first, errors="coerce", utc=True)
-            if times.isna().any():  # some rows may have a time, and others none
-                rest = cells[times.isna()].where(lambda own: own.str.contains(r"\d\D+\d"))
-                times = times.fillna(
-                    pd.to_datetime(rest, dayfirst=first, format="mixed", errors="coerce", utc=True)
-                )
-            found.append(pd.DatetimeIndex(times).tz_localize(None))
-    return found
+def _dates(seconds: np.ndarray) -> pd.DatetimeIndex:
+    usable = np.abs(seconds) < 2.5e11
+    times = np.round(1e6 * np.where(usable, seconds, 0)).astype("i8").astype("M8[us]")
+    return pd.DatetimeIndex(times).where(usable)
 
 
-def _in_one_century(times: pd.DatetimeIndex, notes: list[str]) -> pd.DatetimeIndex:
+def _weeks(code: str, year: np.ndarray, week: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weeks' first days, and those of the next years. Week 1 holds the 4th of January."""
+    fourths = _days(np.stack([year, year + 1]), np.ones(1)) + 3
+    first, following = fourths - (fourths + 3 + (code == "E")) % 7
+    days = np.where(week >= 1, first + 7 * (week - 1), np.nan)
+    if code != "K" or np.isnan(days).all():
+        return days, following
+    last = np.nanargmax(count := np.where(week <= 52, 52 * year + week, -np.inf))
+    return days[last] + 7 * (count - count[last]), np.where(week <= 52, np.inf, -np.inf) + 0 * days
+
+
+def _in_one_century(years: np.ndarray, notes: list[str]) -> np.ndarray:
     """Give two-digit years the centuries that keep them together, and out of the far future."""
-    years = np.unique(times.dropna().year % 100)
-    last = years[np.argmax(np.diff(years, append=years[0] + 100))]
+    if not len(short := np.unique(years[years < 100])):
+        return years
+    last = short[np.argmax(np.diff(short, append=short[0] + 100))]
     limit = pd.Timestamp.now().year + _YEARS_AHEAD
     last = limit - (limit - last) % 100
-    shifts = last - (last - times.year) % 100 - times.year
-    moved = pd.Series(times)
-    for shift in shifts.dropna().unique():
-        moved[shifts == shift] += pd.DateOffset(years=int(shift))
-    notes.append(f"Two-digit years are read as {moved.min().year} to {moved.max().year}.")
-    return pd.DatetimeIndex(moved)
+    notes.append(
+        f"Two-digit years are read as {np.min(last - (last - short) % 100):.0f} to {last:.0f}."
+    )
+    return np.where(years < 100, last - (last - years) % 100, years)
 
 
-def _zoned(local: pd.DatetimeIndex, cells: pd.Series, notes: list[str]) -> pd.DatetimeIndex:
+def _zoned(times: pd.DatetimeIndex, cells: pd.Series, notes: list[str]) -> pd.DatetimeIndex:
     """Keep the local clock, with its offset from UTC if that never changes."""
     found = cells.str.extract(_OFFSET)
-    sign, hours, minutes = (found[k].fillna(found[k + 3]) for k in range(3))
-    offsets = (sign + "1").astype(float) * (
+    sign, hours, minutes = (found[k].where(found[k].notna(), found[k + 3]) for k in range(3))
+    if sign.isna().all() or times.isna().all():
+        return times
+    offsets = np.where(sign == "-", -1, 1) * (
         60 * hours.astype(float) + minutes.astype(float).fillna(0)
     )
-    if offsets.isna().all():
-        return local
     offsets = offsets.ffill().bfill().to_numpy()
-    instants = (local - pd.to_timedelta(offsets, unit="min")).tz_localize("UTC")
-    if np.ptp(offsets) and not runs_on_instants(instants, local):
-        return local
+    instants = (times - pd.to_timedelta(offsets, unit="min")).tz_localize("UTC")
+    if np.ptp(offsets) and not runs_on_instants(instants, times):
+        return times
     latest = int(offsets[instants.argmax()])
     zone = f"{'-' if latest < 0 else '+'}{abs(latest) // 60:02}:{abs(latest) % 60:02}"
     if np.ptp(offsets):
         notes.append(f"The offset from UTC changes. All times are given at the latest one, {zone}.")
     return instants.tz_convert(zone)
-
-
-def runs_on_instants(instants: pd.DatetimeIndex, local: pd.DatetimeIndex) -> bool:
-    """Tell whether steps are even in elapsed time, and not on the local clock, when that is changed."""
-    order = instants.argsort()
-    elapsed, shown = (
-        pd.Series(each[order]).diff().value_counts().max() for each in (instants, local)
-    )
-    return bool(elapsed > shown)

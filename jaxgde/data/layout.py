@@ -45,7 +45,7 @@ def arrange(records: Records, header_line: int | None, notes: list[str]) -> Grid
         )
     data = [(line, cells) for line, cells in data if cells != header and not _is_comment(cells)]
     if not data:
-        raise ValueError("it has no rows of data. If its only line is data, use --header 0.")
+        raise ValueError("it has no rows of data. If its only line is data, use header=0.")
     if header is not None and records.separator != " ":
         width = max(width, len(header))
     spaced = records.separator == " "
@@ -56,7 +56,7 @@ def arrange(records: Records, header_line: int | None, notes: list[str]) -> Grid
         ):
             raise ValueError(
                 f"line {line} has {len(cells)} cells where the others have {width}. Mend that line, "
-                "or name the separator with --sep."
+                "or name the separator with sep=."
             )
     return Grid(
         [(line, (cells + [""] * width)[:width]) for line, cells in data],
@@ -87,7 +87,7 @@ def _find_start(
     if header_line:
         place = [k for k, (line, _) in enumerate(rows) if line == header_line]
         if not place:
-            raise ValueError(f"--header {header_line} is a blank line, or past the end.")
+            raise ValueError(f"header={header_line} is a blank line, or past the end.")
         return place[0] + 1, rows[place[0]][1]
     full = [cells for _, cells in rows[:_SAMPLE_ROWS] if len(cells) >= width and _has_number(cells)]
     numeric = [
@@ -116,7 +116,7 @@ def _find_start(
     if start is None:
         if header_line is None and len(rows) > 1 and not full:
             return 1, rows[0][1]  # all text
-        raise ValueError("no line looks like data. Name the separator with --sep.")
+        raise ValueError("no line looks like data. Name the separator with sep=.")
     if header_line is None and width > 2 and _is_numbered_header(rows[start][1], width):
         start += 1
     above = [(line, _uncommented(cells)) for line, cells in rows[:start]]
@@ -132,12 +132,16 @@ def _find_start(
     chosen = headers[-1] if headers and header_line is None else None
     if others := [line for line, _ in above if chosen is None or line != chosen[0]]:
         notes.append(
-            f"Skipped {line_list(others)} above the data. To name the header's line, use --header."
+            f"Skipped {line_list(others)} above the data. To name the header's line, use header=."
         )
     if chosen is None:
         return start, None
     # R writes no name above its row names.
-    row_names = len(chosen[1]) == width - 1 and filled == width
+    if row_names := len(chosen[1]) == width - 1 and filled == width:
+        notes.append(
+            f"Line {chosen[0]} has {width - 1} names for {width} columns. They are given to the last "
+            f"{width - 1}, as R means them. If that is wrong, add the missing name."
+        )
     return start, [""] * row_names + chosen[1]
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import difflib
 import os
-import shlex
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
@@ -68,8 +67,9 @@ class Table:
         if len(matches) != 1:
             near = matches or difflib.get_close_matches(name, columns, 1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
+            given = f"{flag}{' ' * (flag[-1] != '=')}{name!r}"
             raise ValueError(
-                f"{flag} {name!r} matches no one column.{hint} There are: {', '.join(columns)}."
+                f"{given} matches no one column.{hint} There are: {', '.join(columns)}."
             )
         if matches[0] in self.doubts:
             raise ValueError(self.doubts[matches[0]])
@@ -101,7 +101,7 @@ class Table:
         if self.kinds[column.name] != "number":
             line = column.first_valid_index()
             raise ValueError(
-                f"{flag} {column.name!r} must hold numbers, but line {line} has {column[line]!r}."
+                f"{flag.rstrip('=')} {column.name!r} must hold numbers, but line {line} has {column[line]!r}."
             )
         return column
 
@@ -150,7 +150,7 @@ def read_table(
         [2.5, 10.25]
     """
     if decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal {decimal!r}: use '.' or ','.")
+        raise ValueError(f"decimal={decimal!r}: use '.' or ','.")
     path, notes = Path(path), list[str]()
     records = read_records(path, notes, sep, encoding, sheet)
     try:
@@ -168,35 +168,25 @@ def read_table(
     readings = {name: meaning.numbers(text[name].mask(absent[name], "")) for name in text}
     # Cells that can be read under only one decimal mark say which one the file uses.
     proof = {name: _proven_marks(reading) for name, reading in readings.items()}
-    table = Table(
-        text.mask(absent),
-        text,
+    mostly = (name for name in text if np.isfinite(np.fmin(*readings[name].values())).mean() > 0.5)
+    usual, columns, kinds, doubts = (
+        set().union(*map(proof.__getitem__, mostly)),
         {},
         {},
-        notes,
-        grid.header is not None,
-        grid.wrapped,
-        records.inputs,
-        records.outputs,
+        dict[str, str](),
     )
     for name, reading in readings.items():
-        present = ~absent[name].to_numpy()
+        present, kinds[name] = ~absent[name].to_numpy(), "number"
         numeric = np.isfinite(reading["."]) | np.isfinite(reading[","])
         if name in records.nominal or (present.any() and 2 * numeric.sum() <= present.sum()):
             dated = text[name][present].head(100).map(meaning.looks_like_date).mean() > 0.5
-            table.kinds[name] = "date" if dated else "text"
+            columns[name], kinds[name] = text[name].where(present), "date" if dated else "text"
             continue
-        numeric_marks = (
-            proof[other]
-            for other in proof
-            if np.isfinite(np.fmin(*readings[other].values())).mean() > 0.5
-        )
-        marks = {decimal} if decimal else proof[name] or set().union(*numeric_marks)
-        table.kinds[name] = "number"
-        table.frame[name], doubt = _settle(text[name], present, reading, marks, records.separator)
-        if doubt:
-            table.doubts[name] = f"{path}, {doubt}"
-    return table
+        marks = {decimal} if decimal else proof[name] or usual
+        columns[name], doubt = _settle(text[name], present, reading, marks, records.separator)
+        doubts |= {name: f"{path}, {doubt}"} if doubt else {}
+    facts = grid.header is not None, grid.wrapped, records.inputs, records.outputs
+    return Table(pd.DataFrame(columns, text.index), text, kinds, doubts, notes, *facts)
 
 
 def _names(given: list[str], has_header: bool, notes: list[str]) -> list[str]:
@@ -214,11 +204,6 @@ def _names(given: list[str], has_header: bool, notes: list[str]) -> list[str]:
     if not has_header:
         notes.append(f"No header: the columns are called column1 to column{len(names)}.")
     return names
-
-
-def _quoted(word: str) -> str:
-    """Quote a word for a shell, even where that is not needed."""
-    return shlex.quote(word + " ")[:-2] + "'"
 
 
 def _proven_marks(reading: dict[str, np.ndarray]) -> set[str]:
@@ -245,8 +230,7 @@ def _settle(
 
     if (unread := present & ~np.isfinite(values)).any():
         (where, cell), words = at(unread), cells[unread].unique()
-        flags = " ".join(f"--missing {_quoted(word)}" for word in words)
-        remedy = f"Mend it, or skip such cells with {flags}."
+        remedy = f"Mend it, or skip such cells with missing={list(words)}."
         if len(words) > MOST_STRAY_WORDS:
             remedy = f"It is one of {len(words)} such texts. Mend them, or do without the column."
         return values, f"{where} {cell!r} is not a number like the others. {remedy}"
@@ -262,6 +246,6 @@ def _settle(
         where, cell = at(unsure)
         return (
             values,
-            f"{where} {cell!r} may be a fraction or thousands. Say which with --decimal . or --decimal ,",
+            f"{where} {cell!r} may be a fraction or thousands. Say which with decimal='.' or decimal=','",
         )
     return values, ""

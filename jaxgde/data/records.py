@@ -48,7 +48,7 @@ def read_records(
     if content.startswith(b"PK\x03\x04"):
         return _spreadsheet(path, sheet, notes)
     if sheet is not None:
-        raise ValueError(f"--sheet {sheet}: {path} is not an xlsx file. Leave the flag out.")
+        raise ValueError(f"sheet={sheet!r}: {path} is not an xlsx file. Leave it out.")
     text = decode(path, content, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
     text = text.translate(_FULL_WIDTH)
     lines = re.split(r"\r*\n|\r", text)
@@ -59,7 +59,7 @@ def read_records(
         sep, lines[0] = sep or declared[1], ""
     separator = _detect(lines) if sep is None else _SEPARATORS.get(sep.replace("\\t", "tab"), sep)
     if len(separator) > 1:
-        raise ValueError(f"--sep {sep!r}: give one character, or the word tab or space.")
+        raise ValueError(f"sep={sep!r}: give one character, or the word tab or space.")
     try:
         return Records(_split(lines, separator), separator)
     except csv.Error as error:
@@ -91,17 +91,17 @@ def decode(path: Path, content: bytes, encoding: str | None, notes: list[str]) -
         return content.decode(chosen or "utf-8")
     except LookupError:
         raise ValueError(
-            f"--encoding {encoding} is unknown. Try utf-8, cp1252 or cp1250."
+            f"encoding={encoding!r} is unknown. Try utf-8, cp1252 or cp1250."
         ) from None
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         if chosen is not None:
             raise ValueError(
-                f"{path}, line {line}, is not {chosen}. Name its code page with --encoding."
+                f"{path}, line {line}, is not {chosen}. Name its code page with encoding=."
             ) from None
     # Numbers are the same in every legacy code page, so only names could come out wrong.
     notes.append(
-        f"Line {line} is not UTF-8, so the file is read as cp1252. If names look wrong, use --encoding."
+        f"Line {line} is not UTF-8, so the file is read as cp1252. If names look wrong, use encoding=."
     )
     return content.decode("cp1252", "replace")
 
@@ -195,12 +195,12 @@ def _spreadsheet(path: Path, sheet: str | None, notes: list[str]) -> Records:
     _check_size(path, unpacked)
     filled = {name: frame for name, frame in sheets.items() if not frame.empty}
     if sheet is not None and sheet not in filled:
-        raise ValueError(f"--sheet {sheet}: {path} has data in {', '.join(filled)}.")
+        raise ValueError(f"sheet={sheet!r}: {path} has data in {', '.join(filled)}.")
     if not filled:
         return Records([])
     chosen = sheet or max(filled, key=lambda name: filled[name].size)
     if sheet is None and len(filled) > 1:
-        notes.append(f"Read the largest sheet, {chosen!r}. Choose another with --sheet.")
+        notes.append(f"Read the largest sheet, {chosen!r}. Choose another with sheet=.")
     cells = filled[chosen].fillna("").to_numpy()
     return Records(
         [(k, [" ".join(cell.split()) for cell in row]) for k, row in enumerate(cells, 1)]

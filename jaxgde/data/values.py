@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxgde.data.dates import MONTHS, PERIODS
+from jaxgde.data.dates import DAYS, PERIODS, pattern
 
 MISSING = frozenset(
     ["", "?", "-", "--", ".", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null", "<null>", "<na>",
@@ -19,13 +19,7 @@ _FORMS = {
     mark: rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\{other}\d{{3}})+)(?:\{mark}\d*)?|\{mark}\d+)(?:[eE][+-]?\d+)?"
     for mark, other in (".,", ",.")
 }
-_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
-_DATE = re.compile(
-    rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?"
-    rf"|(?:\d\d?[- ])?{_MONTH}[- ](?:\d\d?,? )?\d\d(?:\d\d)?)(?:[ t+-]\d\d?:\d\d.*)?|"
-    + re.sub(r"P<\w+>", ":", "|".join(PERIODS)),
-    re.IGNORECASE,
-)
+_DATES = [pattern(each) for each in (*PERIODS[2:], *DAYS[:3])]
 _REWRITES = [
     ("\u2212", "-"),
     (_ORNAMENTS, ""),
@@ -38,14 +32,15 @@ _REWRITES = [
 
 def looks_numeric(cell: str) -> bool:
     """Tell whether a cell is a number under either decimal mark."""
-    for pattern, replacement in _REWRITES:
-        cell = re.sub(pattern, replacement, cell)
+    for found, replacement in _REWRITES:
+        cell = re.sub(found, replacement, cell)
     return any(re.fullmatch(form, cell, re.ASCII) for form in _FORMS.values())
 
 
 def looks_like_date(cell: str) -> bool:
     """Tell whether a cell is a date in a common spelling."""
-    return bool(_DATE.fullmatch(cell))
+    plain = re.sub(r"(?<=\d)(z|[ +]\d\d?:\d\d.*|(?<=:\d\d)-.*)$", "", cell.lower())
+    return any(each.match(plain) for each in _DATES) and not looks_numeric(cell)
 
 
 def is_missing(cells: pd.Series, extra: Iterable[str] = ()) -> pd.Series:
@@ -57,14 +52,14 @@ def numbers(cells: pd.Series) -> dict[str, np.ndarray]:
     """Read cells under each decimal mark, with NaN where that fails."""
     plain = cells.str.fullmatch(r"-?[0-9]+(?:\.[0-9]+)?")
     bare = cells[~plain]
-    for pattern, replacement in _REWRITES:
-        bare = bare.map(lambda cell, p=pattern, r=replacement: re.sub(p, r, cell))
+    for found, replacement in _REWRITES:
+        bare = bare.map(lambda cell, p=found, r=replacement: re.sub(p, r, cell))
     bare = cells.astype(object).mask(~plain, bare)
-    found = {}
+    read = {}
     for mark, other in (".,", ",."):
         valid = bare.str.fullmatch(_FORMS[mark], flags=re.ASCII).to_numpy(bool)
-        found[mark] = np.full(len(cells), np.nan)
-        found[mark][valid] = [
+        read[mark] = np.full(len(cells), np.nan)
+        read[mark][valid] = [
             float(cell.replace(other, "").replace(mark, ".")) for cell in bare[valid]
         ]
-    return found
+    return read

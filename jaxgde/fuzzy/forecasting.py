@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from jaxgde.core import checks
-from jaxgde.data import calendar
+from jaxgde.data import calendar, timeline
+from jaxgde.data.axis import Wanted
 from jaxgde.data.series import MAX_LAGS
 from jaxgde.fuzzy import intervals
 from jaxgde.fuzzy import limits as limiting
 from jaxgde.fuzzy.estimators import FLFSRegressor
 from jaxgde.fuzzy.regressor import FuzzyRegressor
-from jaxgde.fuzzy.series import recipes
+from jaxgde.fuzzy.series import recipes, structural
 from jaxgde.fuzzy.series.backtest import MOST_VALUES, Backtest, Tried
 from jaxgde.fuzzy.series.recipes import Recipe
 from jaxgde.fuzzy.series.smoothing import Smoothing, smoothings
@@ -30,6 +31,10 @@ _FEWEST_VALUES = 6
 # A method's weight in the blend falls with this power of its error. The mean of the best linear
 # rules is one method, and counts double.
 _SHARPNESS, _AVERAGED, _LINEAR_WEIGHT = 3, 15, 2.0
+# A handful of held-out values decide nothing. Beyond that they gain weight until they alone choose the
+# methods, and later until they alone size the interval.
+_HANDFUL, _FEWEST_TO_CHOOSE, _FEWEST_TO_SIZE = 5, 10, 25
+_SIMPLE = "a simple model of the level, the trend and any season"
 # Several rules are tried from this many patterns on, and must cut the error to this share.
 _FEWEST_PATTERNS, _WORTHWHILE = 100, 0.9
 
@@ -47,10 +52,11 @@ class Forecast:
             there is a season, "seasonal naive" for repeating the last season.
         season: The length of a season in steps, or 1 if there is none.
         method: The chosen method, in words.
-        model: The fitted fuzzy estimator, or None if the blend was chosen.
+        model: The fitted fuzzy estimator, or None if another method was chosen.
         series: The given values, evenly spaced, with NaN in the gaps.
         horizon: How many steps ahead `errors` was measured.
         notes: Sentences that say what was assumed about the series.
+        time: How the time was read: its columns, frequency, first and last value, rows and gaps.
     """
 
     frame: pd.DataFrame
@@ -61,9 +67,10 @@ class Forecast:
     series: pd.Series
     horizon: int
     notes: list[str]
+    time: str = ""
 
     def describe(self) -> str:
-        """Say which method was chosen, and how its error compares with the naive forecasts'.
+        """Say how the time was read, which method was chosen, and its error beside the naive ones.
 
         Returns:
             A few lines of text, to be printed.
@@ -71,6 +78,7 @@ class Forecast:
         own, *others = self.errors.items()
         rivals = ", ".join(f"{name}: {error:.5g}" for name, error in others)
         lines = [
+            f"Time: {self.time}.",
             f"Season: {f'{self.season} steps' if self.season > 1 else 'none found'}.",
             textwrap.fill(f"Model: {self.method}.", 100, subsequent_indent="  "),
             f"RMSE from rolling origins, 1 to {self.horizon} steps ahead: {own[1]:.5g} ({rivals})",
@@ -102,12 +110,16 @@ def forecast(
     validation: float | None = None,
     limits: limiting.Limits = "auto",
     seed: int = 0,
+    date_format: str | None = None,
+    freq: str | None = None,
+    skip_undated: bool = False,
 ) -> Forecast:
     """Forecast a series, with an interval.
 
     Exponential smoothing, linear models of earlier values and the naive forecast are scored by
     forecasting the series' own past, and blended, with more weight on the better ones. A fuzzy model
-    takes their place if the series is long enough and it does clearly better.
+    takes their place if the series is long enough and it does clearly better. A series that is too short
+    for such a trial gets a simple model of its level, trend and season, and a note.
 
     Args:
         series: The values, oldest first, with NaN or a mask for any that is missing. Dates or periods in a
@@ -124,6 +136,11 @@ def forecast(
             a series that was never negative at or above 0, and one that never left 0 to 1 there.
             None sets no limits.
         seed: The seed of the fuzzy model, if `model` is not given.
+        date_format: How an index of text or numbers writes the time, such as "%d/%m/%Y". By default it
+            is found, and two formats that fit equally well are an error.
+        freq: The step of the dates, as pandas writes it, such as "B" or "2W". "none" takes the values
+            as evenly spaced. By default it is found.
+        skip_undated: Whether to leave out values whose time cannot be read. Otherwise they are an error.
 
     Returns:
         The forecast and its interval in `frame`, with the chosen method and its past errors.
@@ -141,9 +158,16 @@ def forecast(
     intervals.check_level(level)
     if lags is not None:
         lags = [checks.whole("lags", lag, 1) for lag in checks.listed("lags", lags, MAX_LAGS)]
-    spaced, spacing = calendar.evenly_spaced(_as_series(series), notes)
-    if (known := int(spaced.notna().sum())) < _FEWEST_VALUES:
-        raise ValueError(f"The series has only {known} values. Give at least {_FEWEST_VALUES}.")
+    for name, given in (("date_format", date_format), ("freq", freq)):
+        if not isinstance(given, str | None):
+            raise TypeError(f"{name}={given!r}: give text, or leave it out.")
+    series, skip = _as_series(series), checks.flag("skip_undated", skip_undated)
+    _check_count(series)
+    dated = timeline.of_index(
+        series, Wanted(date_format=date_format, freq=freq, skip_undated=skip), notes
+    )
+    spaced, spacing, time = calendar.evenly_spaced(dated, freq, skip, notes)
+    _check_count(spaced)
     values = spaced.to_numpy(float)[int(spaced.notna().argmax()) :]
     if season is None:
         season = spacing.season if spacing and 1 < spacing.season <= len(values) / 2 else 0
@@ -169,11 +193,16 @@ def forecast(
         recipe = Recipe(tuple(sorted(set(lags))))
         tried, future, fitted = _by_rules(backtest, recipe, estimator, spaced.name, np.inf)
         method = f"fuzzy rules on {recipe}"
-    lower, upper = backtest.interval(tried, future := future.clip(low, high), level)
+    lower, upper = _interval(backtest, tried, future := future.clip(low, high), level)
+    if backtest.held < _FEWEST_TO_CHOOSE:
+        notes.append(
+            f"Only {backtest.held} of the values can be held out, which is too few to rely on for "
+            "the method or the interval. The interval is a simple model's, and allows for its uncertainty."
+        )
     if isinstance(limits, str) and (lower.min() <= low or upper.max() >= high):
         notes += limiting.note("The series", low, high)
     frame = pd.DataFrame({"step": range(1, steps + 1)})
-    if spacing:
+    if spacing and spacing.after:
         frame["date"] = spacing.after(steps)
     frame = frame.assign(forecast=future[late:], lower=lower[late:], upper=upper[late:])
     if spacing and spacing.unit:
@@ -181,7 +210,21 @@ def forecast(
     errors = {"model": tried.error, "naive": backtest.of(_repeating(1)).error}
     if season > 1:
         errors["seasonal naive"] = backtest.of(_repeating(season)).error
-    return Forecast(frame, errors, season, method, fitted, spaced, backtest.horizon, notes)
+    return Forecast(frame, errors, season, method, fitted, spaced, backtest.horizon, notes, time)
+
+
+def _interval(
+    backtest: Backtest, tried: Tried, future: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Span the interval of the held-out errors, that of the simple model, or both."""
+    ends = [future]
+    if backtest.held >= _FEWEST_TO_CHOOSE:
+        ends += backtest.interval(tried, future, level)
+    if backtest.held < _FEWEST_TO_SIZE:
+        ends += structural.Structural(backtest.season).estimate(
+            backtest.values, len(future), level
+        )[1:]
+    return np.min(ends, axis=0).clip(*backtest.limits), np.max(ends, axis=0).clip(*backtest.limits)
 
 
 def _chosen(
@@ -206,6 +249,14 @@ def _chosen(
     errors = np.array([each.error for each in scores]).clip(1e-300, 1e300)
     weights = (errors.min() / errors) ** _SHARPNESS * np.r_[_LINEAR_WEIGHT, np.ones(len(alone))]
     weights /= weights.sum()
+    names = [f"linear rules (the best on {best[0]})", "the naive forecast", *map(str, alone[1:])]
+    futures = [each.forecast(whole, backtest.steps) for each in [*alone, *best]]
+    futures = [np.mean(futures[len(alone) :], axis=0), *futures[: len(alone)]]
+    if (trust := max(backtest.held - _HANDFUL, 0) / (_FEWEST_TO_CHOOSE - _HANDFUL)) < 1:
+        simple = structural.Structural(backtest.season)
+        weights, names = np.r_[trust * weights, 1 - trust], [*names, _SIMPLE]
+        scores.append(backtest.of(simple))
+        futures.append(simple.forecast(backtest.values, backtest.steps))
     blend = backtest.scored(np.tensordot(weights, [each.past for each in scores], 1))
     # Differences would hide the level, on which the rules of a series with no season may depend.
     usable = [each for each in ranked if each.lags]
@@ -216,11 +267,9 @@ def _chosen(
             ruled, future, fitted = _by_rules(backtest, recipe, estimator, name, bar)
             if fitted is not None:
                 return ruled, future, f"fuzzy rules on {recipe}", fitted
-    futures = [each.forecast(whole, backtest.steps) for each in [*alone, *best]]
-    futures = [np.mean(futures[len(alone) :], axis=0), *futures[: len(alone)]]
-    names = [f"linear rules (the best on {best[0]})", "the naive forecast", *map(str, alone[1:])]
     shares = pd.Series(weights).groupby(names).sum().sort_values(ascending=False)
     method = "a blend of " + ", ".join(f"{v:.0%} {k}" for k, v in shares.items() if v >= 0.005)
+    method = str(shares.index[0]) if shares.iloc[0] == 1 else method
     return blend, weights @ np.clip(futures, *backtest.limits), method, None
 
 
@@ -257,6 +306,11 @@ def _by_rules(
         recipe.forecast(ready(len(backtest.values)), backtest.steps, model.model_.predict),
         model,
     )
+
+
+def _check_count(series: pd.Series) -> None:
+    if (known := int(series.notna().sum())) < _FEWEST_VALUES:
+        raise ValueError(f"The series has only {known} values. Give at least {_FEWEST_VALUES}.")
 
 
 def _repeating(season: int) -> Recipe:

@@ -10,8 +10,9 @@ import pytest
 from helpers import cli
 from jaxgde import fuzzy
 from jaxgde.data import read_table
+from jaxgde.data.axis import Wanted
 from jaxgde.data.calendar import evenly_spaced
-from jaxgde.data.timeline import Wanted, all_series
+from jaxgde.data.timeline import all_series
 
 MONTHS = pd.date_range("1997-03-01", periods=43, freq="MS")
 QUARTERS = pd.date_range("1997-04-01", periods=43, freq="QS")
@@ -87,7 +88,7 @@ def saved(tmp_path, columns):
 def continued(path, count=3):
     """Return a file's series, the dates that follow it, its season and the notes."""
     (series,) = all_series(read_table(path), Wanted(), notes := []).values()
-    spaced, calendar = evenly_spaced(series, notes)
+    spaced, calendar, _ = evenly_spaced(series, None, False, notes)
     return spaced, calendar.after(count), calendar.season, " ".join(notes)
 
 
@@ -112,8 +113,8 @@ def test_forecasts_keep_the_calendar_across_a_gap(name, tmp_path):
     columns = {"when": [each.isoformat() for each in given.index], "sales": given.to_numpy()}
     spaced, future, found, notes = continued(saved(tmp_path, columns), 6)
     assert list(future.tz_localize(None)) == list(dates[-6:].tz_localize(None)) and found == season
-    assert list(np.flatnonzero(spaced.isna())) == [17] and "1 dates are missing" in notes
-    assert list(evenly_spaced(given, [])[1].after(6)) == list(dates[-6:])
+    assert list(np.flatnonzero(spaced.isna())) == [17] and "1 times are missing" in notes
+    assert list(evenly_spaced(given, None, False, [])[1].after(6)) == list(dates[-6:])
 
 
 def test_a_quarterly_file_with_the_newest_row_first_is_continued_in_quarters(tmp_path):
@@ -127,7 +128,7 @@ def test_a_quarterly_file_with_the_newest_row_first_is_continued_in_quarters(tmp
 
 def test_daily_readings_at_varying_times_are_daily():
     times = DAYS[:30] + pd.to_timedelta(np.random.default_rng(0).integers(3000, size=30), "s")
-    spaced, calendar = evenly_spaced(pd.Series(1.0, times.delete(9)), [])
+    spaced, calendar, _ = evenly_spaced(pd.Series(1.0, times.delete(9)), None, False, [])
     assert len(spaced) == 30 and list(calendar.after(2).normalize()) == list(DAYS[30:32])
 
 
@@ -145,8 +146,6 @@ def test_no_order_is_assumed_in_silence(tmp_path):
     assert "oldest" in fuzzy.forecast(np.arange(9.0)).notes[0]
     by_text = pd.Series(np.arange(9.0), MONTHS[:9].strftime("%Y-%m"))[::-1]
     assert fuzzy.forecast(by_text, 1).frame["forecast"][0] == pytest.approx(9)
-    path = saved(tmp_path, {"when": MONTHS[:9].strftime("%d/%m/%Y"), "v": range(9)})
-    assert "'01/03/1997' is read as 1 March 1997" in continued(path)[3]
 
 
 def test_a_month_and_a_day_give_the_order_without_a_year(tmp_path):
@@ -168,7 +167,7 @@ def test_a_long_table_needs_by_and_the_advice_works(tmp_path):
     stores = np.tile(["=north", "south"], 30)
     sales = np.repeat(np.arange(30.0), 2) + 100 * (stores == "south")
     path = saved(tmp_path, {"date": MONTHS[:30].repeat(2), "store name": stores, "sales": sales})
-    advice = forecast(path, code=1)[1].partition("add ")[2]
+    advice = forecast(path, code=1)[1].partition("add ")[2].splitlines()[0]
     frame, _ = forecast(path, *shlex.split(advice), "--plots", tmp_path)
     assert list(frame["store name"]) == ["'=north"] * 3 + ["south"] * 3
     np.testing.assert_allclose(frame["forecast"], [30, 31, 32, 130, 131, 132])

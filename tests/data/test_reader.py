@@ -4,8 +4,9 @@ import pytest
 
 from helpers import shared
 from jaxgde.data import read_table, records
+from jaxgde.data.axis import Wanted
 from jaxgde.data.design import Design
-from jaxgde.data.timeline import Wanted, all_series
+from jaxgde.data.timeline import all_series
 
 CLEAN = "größe,b c,y\n1.5,2000,-3\n2.25,3000,4.5\n3,4500,6\n"
 VALUES = [[1.5, 2000, -3], [2.25, 3000, 4.5], [3, 4500, 6]]
@@ -57,9 +58,9 @@ def test_spreadsheets_and_files_without_a_header(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message", "options", "value"),
     [
-        ('a,y\n1,"1,234"\n2,"2,500"', "line 2, column 'y'.*--decimal", {"decimal": ","}, 1.234),
-        ("a;y\n1;1.234\n2;2.500", "line 2, column 'y'.*--decimal", {"decimal": ","}, 1234),
-        ("a,y\n1,2\n2,lost\n3,4", "line 3, column 'y'.*--missing 'lost'", {"missing": ["lost"]}, 2),
+        ('a,y\n1,"1,234"\n2,"2,500"', "line 2, column 'y'.*decimal=", {"decimal": ","}, 1.234),
+        ("a;y\n1;1.234\n2;2.500", "line 2, column 'y'.*decimal=", {"decimal": ","}, 1234),
+        ("a,y\n1,2\n2,lost\n3,4", "line 3, column 'y'.*missing=.'lost'", {"missing": ["lost"]}, 2),
     ],
 )
 def test_an_ambiguous_file_names_the_line_the_column_and_the_flag(
@@ -110,7 +111,7 @@ def test_series_run_oldest_first(tmp_path):
     def values(content):
         return all_series(read(tmp_path, content), Wanted(), [])[()].tolist()
 
-    assert values("day,v\n03/01/2020,3\n02/01/2020,2\n01/01/2020,1") == [1, 2, 3]
+    assert values("day,v\n15/01/2020,3\n14/01/2020,2\n13/01/2020,1") == [1, 2, 3]
     assert values("day,v\n2020-01-02,2\n2020-01-03,3\n2020-01-01,1") == [1, 2, 3]
     assert values("A series of years, 1900-1906\n 1. 2. 3.\n 4. 5. 6.\n 7.") == [
         1,
@@ -122,7 +123,7 @@ def test_series_run_oldest_first(tmp_path):
         7,
     ]
     assert values("v\n1,5\n2,25\n3,5") == [1.5, 2.25, 3.5]
-    with pytest.raises(ValueError, match="--flatten"):
+    with pytest.raises(ValueError, match="flatten=True"):
         values("1 2 3\n4 5 6")
 
 
@@ -143,8 +144,8 @@ def test_files_as_people_saved_them(name, shape):
 
 @pytest.mark.parametrize("form", ["%d %b %Y", "%Y-%m-%d %H:%M", "%m/%d/%Y", "%d.%m.%Y"])
 def test_dates_stay_whole_and_monthly(tmp_path, form):
-    dates = pd.date_range("2001-01-01", periods=11, freq="MS")
+    dates = pd.date_range("2001-01-01", periods=14, freq="MS")
     lines = [f"{date:{form}},{100 + k}" for k, date in enumerate(dates)]
     (tmp_path / "s.csv").write_text("\n".join(["when,sales", ",-", *lines]))
     found = all_series(read_table(tmp_path / "s.csv"), Wanted(), [])[()]
-    assert found.tolist() == list(range(100, 111)) and list(found.index) == list(dates)
+    assert found.tolist() == list(range(100, 114)) and list(found.index) == list(dates)

@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from jaxgde import data, fuzzy
-from jaxgde.fuzzy.series import recipes
+from jaxgde.fuzzy.series import recipes, structural
 from jaxgde.fuzzy.series.smoothing import Smoothing
 
 TIMES = np.arange(144)
@@ -74,3 +75,25 @@ def test_a_damped_trend_flattens_and_the_others_go_on():
     np.testing.assert_allclose(theta, 147 + 1.5 * np.arange(1, 5), rtol=1e-3)
     noisy = path + np.random.default_rng(0).normal(0, 0.05, 30)
     assert rmse(fuzzy.forecast(noisy[:16], 14).frame["forecast"] - path[16:]) < 1
+
+
+@pytest.mark.parametrize(("length", "unit"), [(8, "Y"), (8, "Q"), (24, "M"), (25, "M")])
+def test_short_series_get_honest_intervals_and_say_so(length, unit):
+    rng, index, covered = np.random.default_rng(0), pd.period_range("2001", None, length, unit), []
+    for _ in range(25):
+        values = 100 + 8 * np.sin(TIMES * np.pi / 6) * (unit == "M") + rng.normal(0, 5, 144)
+        done = fuzzy.forecast(pd.Series(values[:length], index), 6)
+        frame, later = done.frame, values[length : length + 6]
+        covered.append((frame["lower"] < later) & (later < frame["upper"]))
+        assert "too few to rely on" in " ".join(done.notes)
+        assert frame["upper"][0] - frame["lower"][0] < 70
+    assert np.mean(covered) > 0.83
+
+
+def test_the_simple_models_interval_is_students_where_nothing_else_is_allowed(monkeypatch):
+    for name in ("_WALKS", "_BENDS", "_SLOPES"):
+        monkeypatch.setattr(structural, name, [0])
+    values = np.random.default_rng(0).normal(size=9)
+    mean, _, upper = structural.Structural(1).estimate(values, 1, 0.9)
+    reach = stats.t.ppf(0.95, 7) * values.std(ddof=1) * (1 + 1 / 9) ** 0.5
+    assert (mean[0], upper[0]) == pytest.approx((values.mean(), values.mean() + reach))

@@ -10,6 +10,7 @@ from scipy import stats
 from jaxgde.fuzzy.series import recipes
 from jaxgde.fuzzy.series.recipes import Recipe
 from jaxgde.fuzzy.series.smoothing import Smoothing
+from jaxgde.fuzzy.series.structural import Structural
 
 MOST_VALUES, _LONGEST_CHECK = 3000, 200
 
@@ -36,6 +37,8 @@ class Backtest:
         self.values, self.season, self.steps, self.limits = values, season, steps, limits
         self.origins = recipes.origins(len(values), min(steps, _LONGEST_CHECK), least, share)
         self.horizon = int(min(steps, _LONGEST_CHECK, len(values) - self.origins[0]))
+        #: How many values are forecast from some origin.
+        self.held = int(np.isfinite(values[self.origins[0] :]).sum())
         self.actual = recipes.actual(values, self.origins, self.horizon)
         # Each beginning is filled by itself, so that it learns nothing of its future.
         self.beginnings = [self.filled(values[:origin]) for origin in self.origins]
@@ -51,7 +54,7 @@ class Backtest:
             error = np.sqrt(np.mean(errors**2)) if len(errors) else np.inf
         return Tried(past, float(np.nan_to_num(error, nan=np.inf, posinf=np.inf)))
 
-    def of(self, method: Recipe | Smoothing) -> Tried:
+    def of(self, method: Recipe | Smoothing | Structural) -> Tried:
         return self.scored([method.forecast(each, self.horizon) for each in self.beginnings])
 
     def interval(self, tried: Tried, future: np.ndarray, level: float) -> list[np.ndarray]:
