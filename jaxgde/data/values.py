@@ -40,7 +40,10 @@ def looks_numeric(cell: str) -> bool:
 def looks_like_date(cell: str) -> bool:
     """Tell whether a cell is a date in a common spelling."""
     plain = re.sub(r"(?<=\d)(z|[ +]\d\d?:\d\d.*|(?<=:\d\d)-.*)$", "", cell.lower())
-    return any(each.match(plain) for each in _DATES) and not looks_numeric(cell)
+    found = next(filter(None, (each.match(plain) for each in _DATES)), None)
+    # A number after a date may be a value, although 1517.01 could be a time of day.
+    last = plain[found.start("H") :] if found and found.groupdict().get("H") else cell
+    return found is not None and not looks_numeric(last)
 
 
 def is_missing(cells: pd.Series, extra: Iterable[str] = ()) -> pd.Series:
