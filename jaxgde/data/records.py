@@ -135,7 +135,7 @@ def _detect(lines: list[str]) -> str:
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         cells = [cell for row in rows if len(row) == width for cell in row]
         # A date counts for its words, so that nothing is gained by splitting it at its spaces.
-        dates = sum(len(cell.split()) for cell in cells if " " in cell and looks_like_date(cell))
+        dates = sum(len(cell.split()) for cell in cells if looks_like_date(cell))
         numbers = sum(map(looks_numeric, cells)) + dates
         return (
             (numbers if width > 1 or separator == "" else -1),

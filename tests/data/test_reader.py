@@ -153,10 +153,11 @@ def test_dates_stay_whole_and_monthly(tmp_path, form):
 
 @pytest.mark.parametrize("separator", [", ", " ", "; ", "\t"])
 @pytest.mark.parametrize("value", ["7", "12", "12.30", "1517", "1517.01"])
-def test_a_value_after_a_date_is_no_time_of_day(tmp_path, separator, value):
+@pytest.mark.parametrize("date", ["2023-03-{}", "20{}-03"])
+def test_a_value_after_a_date_is_no_part_of_it(tmp_path, date, separator, value):
     lines = [
         f"date{separator}sales",
-        *(f"2023-03-{day}{separator}{value}" for day in range(10, 20)),
+        *(date.format(k) + separator + value for k in range(10, 20)),
     ]
     (path := tmp_path / "sales.csv").write_text("\n".join(lines))
     assert read_table(path).frame["sales"].tolist() == [float(value)] * 10
