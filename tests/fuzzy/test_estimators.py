@@ -69,13 +69,15 @@ def test_the_printed_rules_are_the_model(fitted):
 
 
 def test_plots_draw(fitted, tmp_path):
-    for figure in (
-        fitted.plot_memberships(),
-        fitted.plot_fit(TABLE, TARGET),
-        fitted.plot_effects(),
+    model = fitted.model_
+    premised = {j for rule in range(model.n_rules) for j, *_ in model.conditions(rule)}
+    for figure, panels in (
+        (fitted.plot_memberships(), len(premised)),
+        (fitted.plot_fit(TABLE, TARGET), 2),
+        (fitted.plot_effects(), 2),
     ):
         figure.savefig(tmp_path / "figure.png")
-        assert len(figure.axes) == 2 and figure.axes[0].lines
+        assert len(figure.axes) == panels > 0 and all(panel.lines for panel in figure.axes)
 
 
 def test_files_round_trip_and_bad_ones_say_so(fitted, tmp_path):
