@@ -6,9 +6,11 @@ import re
 import shlex
 from collections.abc import Iterator
 
-from jaxgde.data.axis import Wanted
-
-_NAMES = "|".join(["sep", "decimal", "encoding", "header", "sheet", "missing", *Wanted._fields])
+# Those of `read_table` and `Wanted`, which are not imported, so that --help need not load pandas.
+_NAMES = (
+    "sep|decimal|encoding|header|sheet|missing"
+    "|column|flatten|date|by|newest_first|date_format|freq|skip_undated"
+)
 _TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _ARGUMENT = re.compile(
     rf"(?<![\w'\"-])({_NAMES})=({_TEXT}|\[{_TEXT}(?:, {_TEXT})*\]|True|\d+|(?=[ .,]))(,(?= (?:{_NAMES})=))?"
