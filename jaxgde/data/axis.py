@@ -14,7 +14,7 @@ from jaxgde.data.readings import Evidence, Lister, Reading
 
 # Of many series, so many are judged. A reading must put this share of their rows on a calendar.
 _MOST_JUDGED, _NEARLY_ALL = 12, 0.9
-_MOST_KEYS, _MOST_ADVICE, _MOST_GUESSES, _FEWEST_ROWS = 12, 4, 20, 6
+_MOST_KEYS, _MOST_EXPLAINED, _MOST_GUESSES, _FEWEST_ROWS = 12, 4, 20, 6
 # For each kind of evidence. Numbers may look like years by chance, but hardly like consecutive ones.
 _MOST_GAPS = (calendar.MOST_STRETCH, 0.25, calendar.MOST_STRETCH, -1)
 #: Some fields of `Wanted`.
@@ -72,25 +72,25 @@ def find(table: Table, wanted: Wanted) -> list[Axis]:
     """Return the readings that fit, the chosen one first; none if the table has no time."""
     if not isinstance(found := _decided(table, wanted, guessing=True), _Doubt):
         return found
-    advice = list(itertools.islice(_advice(table, wanted, found.options), _MOST_ADVICE))
-    if not found.certain and not advice:
-        return []
-    advice += [] if found.certain else _advice(table, wanted, [{"freq": "none"}])
+    advice = [said for option in found.options if (said := _advice(table, wanted, option))]
+    if not found.certain:
+        if not advice:
+            return []
+        advice.append(_advice(table, wanted, {"freq": "none"}))
     advice = advice or ["Mend it, or say how the time is written, with date_format= and freq=."]
-    raise ValueError("\n".join([found.reason, *advice]))
+    raise ValueError("\n".join([found.reason, *filter(None, advice)]))
 
 
-def _advice(table: Table, wanted: Wanted, options: list[Option]) -> Iterator[str]:
-    """Try each option, if need be without the undated rows, and yield those that work."""
-    for option in options:
-        for more in [option, option | {"skip_undated": True}][not option :]:
-            found = _decided(table, wanted._replace(**more), guessing=False)
-            if not isinstance(found, _Doubt) and (found or "freq" in more):
-                words = found[0].words if found else "rows in their order"
-                new = {k: v[len(wanted.by) :] if k == "by" else v for k, v in more.items()}
-                said = ", ".join(f"{name}={value!r}" for name, value in new.items())
-                yield f"To read it as {'several series, ' * ('by' in more)}{words}, add {said}"
-                break
+def _advice(table: Table, wanted: Wanted, option: Option) -> str:
+    """Try an option, if need be without the undated rows, and say what it gives if it works."""
+    for more in filter(None, [option, option | {"skip_undated": True}]):
+        found = _decided(table, wanted._replace(**more), guessing=False)
+        if not isinstance(found, _Doubt) and (found or "freq" in more):
+            words = found[0].words if found else "rows in their order"
+            new = {k: v[len(wanted.by) :] if k == "by" else v for k, v in more.items()}
+            said = ", ".join(f"{name}={value!r}" for name, value in new.items())
+            return f"To read it as {'several series, ' * ('by' in more)}{words}, add {said}"
+    return ""
 
 
 def _decided(table: Table, wanted: Wanted, guessing: bool) -> list[Axis] | _Doubt:
@@ -109,14 +109,13 @@ def _decided(table: Table, wanted: Wanted, guessing: bool) -> list[Axis] | _Doub
         return _agreeing(fitting)
     hints = (each for each in every if each.repeats or each.evidence == Evidence.COUNT)
     if not (failed := stated or [each for each in hints if each.evidence < Evidence.POSSIBLE]):
-        reason = f"No time can be read in {named(wanted.date or table.text.columns)}."
+        reason = f"No time can be read in {_named(wanted.date or table.text.columns)}."
         return _Doubt(reason, []) if wanted.date or wanted.date_format else []
     failed.sort(key=lambda each: (len(each.unread), -len(each.reading.columns), each.repeats))
-    explained = (
-        (each, keys) for each in failed[:_MOST_ADVICE] if (keys := _keys(table, wanted, each))
-    )
-    best, options = next(explained, (failed[0], []))
-    offered = (each for each in every if each.evidence > best.evidence and each.gaps < 0.25)
+    explained = ((each, _keys(table, wanted, each)) for each in failed[:_MOST_EXPLAINED])
+    best, options = next((pair for pair in explained if pair[1]), (failed[0], []))
+    weaker = (each for each in every if each.evidence > best.evidence and each.gaps < 0.25)
+    offered = (each for each in weaker if not each.times.equals(best.times))
     options += [_spelt_out(each) for each in sorted(offered, key=lambda each: each.gaps)[:2]]
     if best.gaps == np.inf and not options and (stated or not best.repeats):
         options.append(_spelt_out(best) | {"freq": "none"})
@@ -128,11 +127,8 @@ def _tried(table: Table, wanted: Wanted, guessing: bool) -> Iterator[Axis]:
     series = series_numbers(table, wanted.by)
     numeric = [name for name in table.numeric_columns() if name not in wanted.by]
     # The only column of numbers is the series, whatever its name.
-    taken = {
-        *wanted.by,
-        numeric[0] if len(numeric) == 1 and wanted.column is None else wanted.column,
-    }
-    free = wanted.date or [name for name in table.frame if name not in taken]
+    values = numeric[0] if len(numeric) == 1 and wanted.column is None else wanted.column
+    free = wanted.date or [name for name in table.frame if name not in (values, *wanted.by)]
     lister = Lister(table, free, bool(wanted.date))
     if wanted.date_format:
         sets = [tuple(free)] if wanted.date else [(name,) for name in free]
@@ -141,12 +137,12 @@ def _tried(table: Table, wanted: Wanted, guessing: bool) -> Iterator[Axis]:
         waiting = [each for name in free for each in lister.alone(name)]
         if wanted.date[1:] and set(free) <= set(numeric):
             waiting.append(Reading(tuple(free), "count", Evidence.POSSIBLE))
-    guesses = iter(range(_MOST_GUESSES * guessing))
+    guesses = _MOST_GUESSES if guessing else 0
     for reading in waiting:
         others = (name for name in numeric[::-1] if name not in reading.columns)
         column = next(others, None) if wanted.column is None else wanted.column
         if column is None or (
-            reading.evidence == Evidence.POSSIBLE and next(guesses, None) is None
+            reading.evidence == Evidence.POSSIBLE and (guesses := guesses - 1) < 0
         ):
             continue
         axis = _judged(table, reading, table.frame[column].notna(), series, wanted.freq)
@@ -159,7 +155,7 @@ def _tried(table: Table, wanted: Wanted, guessing: bool) -> Iterator[Axis]:
 def _judged(
     table: Table, reading: Reading, valued: pd.Series, series: np.ndarray, freq: str | None
 ) -> Axis:
-    times = reading.times(table, notes := list[str]())
+    times = reading.times(table, notes := list[str]()).rename(_named(reading.columns))
     known, unread = np.flatnonzero(times.notna()), np.flatnonzero(times.isna() & valued)
     repeats = _repeats(times[known], series[known])
     placed, gaps, judged, shape, words = 0, 0, 0, [], ""
@@ -190,42 +186,35 @@ def _agreeing(fitting: list[Axis]) -> list[Axis] | _Doubt:
     strongest = min(each.evidence for each in fitting)
     rivals = [each for each in fitting if each.evidence == strongest]
     rivals.sort(key=lambda each: (len(each.unread), each.gaps, -len(each.reading.columns)))
-    best, differing = rivals[0], []
-    for each in rivals[1:]:
-        if each.reading.columns != best.reading.columns:
-            differs = each.gaps <= best.gaps + 0.1 and each.shape != best.shape
-        else:  # the calendars of weeks differ by less than a week
-            dated = all(isinstance(axis.times, pd.DatetimeIndex) for axis in (each, best))
-            alike = each.shape == best.shape and not (
-                dated and abs(each.times - best.times).max().days > 7
-            )
-            differs = (len(each.unread), each.gaps) == (len(best.unread), best.gaps) and not alike
-        differing += [each] * differs
-    if differing:
-        return _Doubt(
-            "The time can be read in more than one way.", list(map(_spelt_out, [best, *differing]))
-        )
+    best = rivals[0]
+    if differing := [each for each in rivals[1:] if _contests(each, best)]:
+        options = [_spelt_out(each) for each in (best, *differing)]
+        return _Doubt("The time can be read in more than one way.", options[:_MOST_EXPLAINED])
     return [best, *(each for each in fitting if each is not best)]
+
+
+def _contests(one: Axis, best: Axis) -> bool:
+    if one.reading.columns != best.reading.columns:
+        return one.gaps <= best.gaps + 0.1 and one.shape != best.shape
+    # The calendars of weeks differ by less than a week.
+    dated = all(isinstance(each.times, pd.DatetimeIndex) for each in (one, best))
+    differs = one.shape != best.shape or (dated and abs(one.times - best.times).max().days > 7)
+    return differs and (len(one.unread), one.gaps) == (len(best.unread), best.gaps)
 
 
 def _keys(table: Table, wanted: Wanted, axis: Axis) -> list[Option]:
     """Find the fewest further columns that explain why times repeat."""
-    counts = (
-        table.text.drop(columns=[*wanted.by, *axis.reading.columns])
-        .nunique()
-        .sort_values(kind="stable")
-    )
-    likely = list(counts.index[(counts > 1) & (counts <= len(table.text) / 3)])[:_MOST_KEYS]
+    counts = table.text.drop(columns=[*wanted.by, *axis.reading.columns]).nunique()
+    likely = counts[counts.between(2, len(table.text) / 3)].sort_values(kind="stable").index
+
+    def explains(keys: list[str]) -> bool:
+        own = series_numbers(table, keys)
+        return _FEWEST_ROWS * own.max() < len(own) and not _repeats(axis.times, own)
+
     for size in (1, 2, 3) if axis.repeats else ():
-        sets = ([*wanted.by, *more] for more in itertools.combinations(likely, size))
-        numbered = ((keys, series_numbers(table, keys)) for keys in sets)
-        found = [
-            keys
-            for keys, own in numbered
-            if _FEWEST_ROWS * own.max() < len(own) and not _repeats(axis.times, own)
-        ]
-        if found:
-            return [{"by": keys} for keys in found[:2]]
+        sets = ([*wanted.by, *more] for more in itertools.combinations(likely[:_MOST_KEYS], size))
+        if found := list(itertools.islice(filter(explains, sets), 2)):
+            return [{"by": keys} for keys in found]
     return []
 
 
@@ -233,13 +222,12 @@ def _spelt_out(axis: Axis) -> Option:
     return {"date": list(axis.reading.columns), "date_format": axis.reading.form.strip()}
 
 
-def named(columns: Sequence[str] | pd.Index) -> str:
-    """Name some columns."""
+def _named(columns: Sequence[str] | pd.Index) -> str:
     return " and ".join(map(repr, columns))
 
 
 def _fault(table: Table, axis: Axis) -> str:
-    columns = named(axis.reading.columns)
+    columns = axis.times.name
     if len(axis.unread):
         cells = " ".join(table.text[list(axis.reading.columns)].iloc[axis.unread[0]])
         where = line_list(list(table.text.index[axis.unread]))

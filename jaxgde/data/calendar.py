@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas import offsets
 
 from jaxgde.data.dates import runs_on_instants
 
@@ -16,72 +17,46 @@ MOST_STRETCH = 3
 _MOST_COUNTED = 1.1
 _MOST_TICKS, _LONGEST_SEASON = 5_000_000, 336
 _UNITS = {"year": 365.25, "month": 30.44, "week": 7, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
-_WORDS = {(1.0, unit): f"{unit}ly" for unit in _UNITS} | {
-    (1, "day"): "daily",
-    (3, "month"): "quarterly",
-    (1, "minute"): "every minute",
-}
+_WORDS = {"1 days": "daily", "3 months": "quarterly", "1 minutes": "every minute"}
 #: Dates that repeat in more than this share of the rows are no slip.
 FEW_REPEATS = 0.02
+_After = Callable[[int], pd.DatetimeIndex]
 
 
 class Calendar(NamedTuple):
-    """The times at which a series has values.
+    """The times at which a series has values."""
 
-    Attributes:
-        slots: Those from its first value to its last, gaps included.
-        after: Gives so many more, unless the times are mere numbers.
-        season: The steps in a year, week or day; 1 for none.
-        unit: If the series was given in periods, their frequency.
-        places: Each given time's place among the slots.
-    """
-
-    slots: pd.Index
-    after: Callable[[int], pd.DatetimeIndex] | None
-    season: int
-    unit: str | None = None
-    places: np.ndarray = np.zeros(0, int)
+    slots: pd.Index  # from the first value to the last, gaps included
+    places: np.ndarray  # of the given times among the slots
+    after: _After | None = None  # gives so many more, unless the times are mere numbers
+    season: int = 1  # the steps in a year, week or day
 
 
 def evenly_spaced(
-    series: pd.Series, wanted: str | None, skip: bool, notes: list[str]
+    series: pd.Series, freq: str | None, notes: list[str]
 ) -> tuple[pd.Series, Calendar | None, str]:
-    """Sort a series by the times in its index, put NaN in the gaps, and say in a line what was read."""
-    name, rows = series.index.name or "the index", len(series)
+    """Put NaN in the gaps of a series that is in its order, and say in a line what was read."""
+    name, rows, said = series.index.name or "the index", len(series), freq not in (None, "none")
     if isinstance(series.index, pd.RangeIndex):
-        if wanted not in (None, "none"):
-            raise ValueError(f"freq={wanted!r} needs dates, and the series has none. Leave it out.")
+        if said:
+            raise ValueError(f"freq={freq!r} needs dates, and the series has none. Leave it out.")
         return series, None, f"none; {rows} rows in their order"
-    if (lost := (series.index.isna() & series.notna()).sum()) and not skip:
-        raise ValueError(f"{lost} values have no date. To leave them out, add skip_undated=True.")
-    notes += [f"{lost} values have no date, and are left out."] * bool(lost)
-    series = series[series.index.notna()]
-    # Among equal dates too, rows that run backwards have the newest first.
-    series = (series[::-1] if series.index.is_monotonic_decreasing else series).sort_index(
-        kind="stable"
-    )
-    if (repeats := series.index.duplicated()).any() and wanted != "none":
-        said = f"{repeats.sum()} times repeat, the first {_shown(series.index[repeats][0])}."
-        if repeats.mean() > FEW_REPEATS:
-            raise ValueError(
-                f"{said} Give each series by itself, or take the rows as evenly spaced with freq='none'."
-            )
-        notes.append(f"{said} Their values are averaged.")
+    if 0 < (repeats := series.index.duplicated()).mean() <= FEW_REPEATS and freq != "none":
+        first = _shown(series.index[repeats][0])
+        notes.append(f"{repeats.sum()} times repeat, the first {first}. Their values are averaged.")
         series = series.groupby(level=0).mean()
-    found = of(series.index, wanted)
-    line = f"{name}, {described(series.index, found)}; {rows - lost} rows"
+    found = of(series.index, freq) if series.index.is_unique else None
+    line = f"{name}, {described(series.index, found)}; {rows} rows"
     if found is None:
-        if wanted not in (None, "none"):
-            raise ValueError(
-                f"freq={wanted!r} has two of the times in one step, or is mostly gaps. Leave it out."
-            )
+        if said:
+            raise ValueError(f"freq={freq!r} puts two times in a step, or is mostly gaps. Drop it.")
+        if not freq:
+            notes.append("The times repeat or are irregular. The rows are taken as evenly spaced.")
         return series.reset_index(drop=True), None, line
     spaced = series.set_axis(found.places).reindex(range(len(found.slots)))
-    if len(missing := np.setdiff1d(spaced.index, found.places)):
-        notes.append(
-            f"{len(missing)} times are missing, the first {_shown(found.slots[missing[0]])}. They are gaps."
-        )
-    line += f", {len(missing)} gap{'s' * (len(missing) != 1)}"
+    if gaps := len(missing := found.slots.delete(found.places)):
+        notes.append(f"{gaps} times are missing, the first {_shown(missing[0])}. They are gaps.")
+    line += f", {gaps} gap{'s' * (gaps != 1)}"
     return (spaced.set_axis(found.slots), found, line) if found.after else (spaced, None, line)
 
 
@@ -90,26 +65,9 @@ def of(times: pd.Index, freq: str | None) -> Calendar | None:
     if len(times) < 3 or freq == "none":
         return None
     if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
-        steps = np.diff(times) / np.diff(times).min()
-        places, regular = (
-            np.r_[0, np.cumsum(steps.round())],
-            np.abs(steps - steps.round()).max() < 0.2,
-        )
-        if freq or not regular or places[-1] > _MOST_COUNTED * len(times):
-            return None
-        return Calendar(
-            pd.Index(np.interp(np.arange(places[-1] + 1), places, times)),
-            None,
-            1,
-            None,
-            places.astype(int),
-        )
-    unit = times.freqstr if isinstance(times, pd.PeriodIndex) else None
-    dates = times.to_timestamp() if unit else times
-    if freq:
-        return _by_frequency(dates, freq)
-    found = _calendar_of(dates)
-    return found and found._replace(unit=unit, places=found.slots.get_indexer(dates.as_unit("us")))
+        return None if freq else _by_count(times.to_numpy(float))
+    dates = (times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times).as_unit("us")
+    return _by_frequency(dates, freq) if freq else _calendar_of(dates)
 
 
 def described(times: pd.Index, found: Calendar | None) -> str:
@@ -117,16 +75,11 @@ def described(times: pd.Index, found: Calendar | None) -> str:
     word = "evenly spaced" if found is None else "numbered steps"
     if found and found.after:
         days = pd.Series(found.slots).diff().quantile(0.4, "lower") / _DAY
-        unit, length = next(
-            (
-                each
-                for each in _UNITS.items()
-                if days > 0.9 * each[1] and abs((days / each[1] + 0.5) % 1 - 0.5) < 0.1
-            ),
-            ("second", 1 / 86400),
-        )
-        count = round(days / length, 3 * (unit == "second"))
-        word = _WORDS.get((count, unit), f"every {count:g} {unit}s")
+        counts = ((days / length, unit) for unit, length in _UNITS.items())
+        whole = ((round(n), unit) for n, unit in counts if n > 0.9 and abs(n - round(n)) < 0.1)
+        count, unit = next(whole, (round(86400 * days, 3), "second"))
+        step = f"{count:g} {unit}s"
+        word = _WORDS.get(step, f"{unit}ly" if count == 1 and days > 0.01 else f"every {step}")
     return f"{word}, from {_shown(times[0])} to {_shown(times[-1])}"
 
 
@@ -134,45 +87,46 @@ def _shown(time: pd.Timestamp | pd.Period | float) -> str:
     return f"{time:.12g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
 
 
+def _by_count(numbers: np.ndarray) -> Calendar | None:
+    steps = np.diff(numbers) / np.diff(numbers).min()
+    places = np.r_[0, np.cumsum(steps.round())]
+    if np.abs(steps - steps.round()).max() >= 0.2 or places[-1] > _MOST_COUNTED * len(numbers):
+        return None
+    slots = np.interp(np.arange(places[-1] + 1), places, numbers)
+    return Calendar(pd.Index(slots), places.astype(int))
+
+
 def _by_frequency(dates: pd.DatetimeIndex, freq: str) -> Calendar | None:
     """Put each date in the step of pandas' frequency that it falls in."""
+    spelt = re.sub(r"^(\d*[MQY])$", r"\1S", freq.replace("H", "h"))
     try:
-        offset = pd.tseries.frequencies.to_offset(
-            re.sub(r"^(\d*[MQY])$", r"\1S", freq.replace("H", "h"))
-        )
-        start = (
-            dates[0]
-            if len(set(dates.time)) == 1 or isinstance(offset, pd.offsets.Tick)
-            else dates[0].normalize()
-        )
-        steps = pd.date_range(
-            offset.rollback(start), None, max(MOST_STRETCH * len(dates), 60), offset
-        )
+        offset = pd.tseries.frequencies.to_offset(spelt)
+        exact = len(set(dates.time)) == 1 or isinstance(offset, offsets.Tick)
+        start = offset.rollback(dates[0] if exact else dates[0].normalize())
+        steps = pd.date_range(start, None, max(MOST_STRETCH * len(dates), 60), offset)
     except (ValueError, OverflowError):
-        raise ValueError(
-            f"freq={freq!r}: give a frequency of pandas, such as D, B, 2W, M or 15min, or none."
-        ) from None
+        message = f"freq={freq!r}: give a frequency of pandas, such as D, B, 2W or 15min, or none."
+        raise ValueError(message) from None
     places = steps.searchsorted(dates, "right") - 1
     if places[0] < 0 or np.diff(places).min() < 1 or places[-1] == len(steps) - 1:
         return None
-    last, usual = steps[places[-1]], _calendar_of(steps[:3000])
-    return Calendar(
-        steps[: places[-1] + 1],
-        lambda count: pd.date_range(last, None, count + 1, offset)[1:],
-        usual.season if usual else 1,
-        None,
-        places,
-    )
+    slots, usual = steps[: places[-1] + 1], _calendar_of(steps[:3000].as_unit("us"))
+    return Calendar(slots, places, _following(slots[-1], offset), usual.season if usual else 1)
+
+
+def _following(last: pd.Timestamp, offset: pd.DateOffset) -> _After:
+    return lambda count: pd.date_range(last, None, count + 1, offset)[1:]
 
 
 def _calendar_of(dates: pd.DatetimeIndex) -> Calendar | None:
     """Return the calendar that holds all the dates with the fewest gaps."""
-    zone, local = dates.tz, dates.tz_localize(None).as_unit("us")
-    if zone is not None and runs_on_instants(dates, local):
-        found = _by_ticks(dates.as_unit("us"))
+    local = dates.tz_localize(None)
+    if dates.tz is not None and runs_on_instants(dates, local):
+        found = list(_by_ticks(dates))
     else:
-        offered = [*_by_periods(local), *_by_offsets(local), *_by_ticks(local)]
-        found = (each if zone is None else _in_zone(each, dates) for each in offered)
+        by_offset = sorted(_by_offsets(local), key=lambda pair: -pair[0])
+        found = [*(each for _, each in by_offset), *_by_ticks(local)]
+        found = [each if dates.tz is None else _in_zone(each, dates) for each in found]
     fitting = [each for each in found if len(each.slots) <= MOST_STRETCH * len(dates)]
     return min(fitting, key=lambda each: len(each.slots), default=None)
 
@@ -181,83 +135,59 @@ def _in_zone(calendar: Calendar, dates: pd.DatetimeIndex) -> Calendar:
     def zoned(local: pd.DatetimeIndex) -> pd.DatetimeIndex:
         return local.tz_localize(dates.tz, np.ones(len(local), bool), "shift_forward")
 
-    gaps = calendar.slots.difference(dates.tz_localize(None))
-    slots = dates.as_unit("us").union(zoned(gaps))
-    return Calendar(slots, lambda count: zoned(calendar.after(count)), calendar.season)  # type: ignore[misc]
+    slots, after = dates.union(zoned(calendar.slots.delete(calendar.places))), calendar.after
+    in_zone = after and (lambda count: zoned(after(count)))
+    return Calendar(slots, slots.get_indexer(dates), in_zone, calendar.season)
 
 
-def _by_periods(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
-    """One value in every so many months, weeks or days, mostly at the same place within them."""
-    units = [("M", 28, 12), ("W", 7, 52)] + [("D", 0.9, 7)] * (len(set(dates.time)) > 1)
-    for unit, length, in_cycle in units:
-        periods = dates.to_period(unit)
-        steps = np.diff(periods.asi8)
-        if steps.min() > 0 and (dates[1:] - dates[:-1]).median() >= length * _DAY:
-            step = int(np.gcd.reduce(steps))
-            season = in_cycle // step if in_cycle % step == 0 else 1
-            yield from _placed(dates, periods, step, season)
+def _offsets(dates: pd.DatetimeIndex) -> Iterator[tuple[str, pd.DateOffset, int]]:
+    """List the steps that dates may keep to, each with the period that holds one date, and its season."""
+    parts = dates.day, dates.day_of_week, np.minimum((dates.day - 1) // 7, 3)
+    day, weekday, week = (int(pd.Series(each).mode().max()) for each in parts)
+    months, weeks, days = (int(np.gcd.reduce(np.diff(dates.to_period(u).asi8))) for u in "MWD")
+    usual = (dates[1:] - dates[:-1]).median() / _DAY
+    if usual >= 28 and months:
+        for offset in (
+            offsets.MonthEnd(months),
+            pd.DateOffset(months=months, day=day),
+            offsets.BMonthEnd(months),
+            offsets.BMonthBegin(months),
+            offsets.WeekOfMonth(months, week=week, weekday=weekday),
+            offsets.LastWeekOfMonth(months, weekday=weekday),
+        ):
+            yield "M", offset, _season(12, months)
+    if usual >= 7:
+        yield "W", offsets.Week(weeks, weekday=weekday), _season(52, weeks)
+    if usual >= 0.9 and len(set(dates.time)) > 1:
+        yield "D", offsets.Day(days), _season(7, days)
+    for kind in (offsets.SemiMonthBegin, offsets.SemiMonthEnd) if usual >= 13 else ():
+        yield from (("D", kind(day_of_month=middle), 24) for middle in (15, 16))
 
 
-def _placed(
-    dates: pd.DatetimeIndex, periods: pd.PeriodIndex, step: int, season: int
-) -> Iterator[Calendar]:
+def _season(cycle: int, step: int) -> int:
+    return 1 if cycle % step else cycle // step
+
+
+def _by_offsets(dates: pd.DatetimeIndex) -> Iterator[tuple[float, Calendar]]:
+    """Yield calendars, with the share of the last dates that keep to each. A holiday may move some."""
     clock = pd.Series(dates - dates.normalize()).mode()[0]
-    day = pd.Series(dates.normalize() - periods.start_time).mode()[0]
-    rules = (
-        _days_of_months(dates) if periods.freqstr == "M" else [lambda each: each.start_time + day]
-    )
-    some = slice(-60, None)
-    matches = [np.mean(rule(periods[some]) == dates[some].normalize()) for rule in rules]
-    rule = rules[int(np.argmax(matches))]
-
-    def stamps(first: int, count: int) -> pd.DatetimeIndex:
-        wanted = pd.PeriodIndex.from_ordinals(first + step * np.arange(count), freq=periods.freq)
-        return rule(wanted).as_unit("us") + clock
-
-    # A holiday may move some dates, but most keep to the rule.
-    if max(matches) > 0.5:
-        first, last = periods.asi8[[0, -1]]
-        every = stamps(first, (last - first) // step + 1)
-        slots = dates.union(every[~every.to_period(periods.freq).isin(periods)])
-        yield Calendar(slots, lambda count: stamps(last + step, count), season)
-
-
-_Rule = Callable[[pd.PeriodIndex], pd.DatetimeIndex]
-
-
-def _days_of_months(dates: pd.DatetimeIndex) -> list[_Rule]:
-    """List the ways of choosing a month's day that the dates may follow."""
-    day, weekday, week = (
-        int(pd.Series(each).mode().max())
-        for each in (dates.day, dates.day_of_week, (dates.day - 1) // 7)
-    )
-
-    def numbered(months: pd.PeriodIndex) -> pd.DatetimeIndex:
-        return months.start_time + (np.minimum(months.days_in_month, day) - 1) * _DAY
-
-    def anchored(offset: pd.DateOffset) -> _Rule:
-        return lambda months: pd.DatetimeIndex(months.start_time.map(offset.rollforward))
-
-    offsets = [
-        pd.offsets.MonthEnd(),
-        pd.offsets.BMonthEnd(),
-        pd.offsets.BMonthBegin(),
-        pd.offsets.WeekOfMonth(week=min(week, 3), weekday=weekday),
-        pd.offsets.LastWeekOfMonth(weekday=weekday),
-    ]
-    return [anchored(offsets[0]), numbered, *map(anchored, offsets[1:])]
-
-
-def _by_offsets(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
-    """Twice a month."""
-    for kind in (pd.offsets.SemiMonthBegin, pd.offsets.SemiMonthEnd):
-        for offset in (kind(day_of_month=15), kind(day_of_month=16)):
-            if all(map(offset.is_on_offset, dates)) and (dates.time == dates[0].time()).all():
-                yield Calendar(
-                    pd.date_range(dates[0], dates[-1], freq=offset),
-                    lambda count, o=offset: pd.date_range(dates[-1], None, count + 1, o)[1:],  # type: ignore[misc]
-                    24,
-                )
+    for unit, offset, season in _offsets(dates):
+        periods = dates.to_period(unit)
+        start, end = (
+            periods[0].start_time.as_unit("us") - offset,
+            periods[-1].end_time.as_unit("us"),
+        )
+        steps = (end - start) / (start + offset - start)  # roughly, since months differ
+        if not periods.is_unique or steps > 2 * MOST_STRETCH * len(dates):
+            continue
+        days = pd.date_range(start, end, freq=offset)[1:]
+        places = days.to_period(unit).get_indexer(periods)
+        if places.min() >= 0 and (kept := np.mean((days[places] == dates.normalize())[-60:])) > 0.5:
+            slots, after = (
+                dates.union(days.delete(places) + clock),
+                _following(days[-1] + clock, offset),
+            )
+            yield kept, Calendar(slots, places, after, season)
 
 
 def _by_ticks(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
@@ -280,12 +210,14 @@ def _by_ticks(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
             length *= 2
         return found[:count]
 
-    season = 1
+    season, slots = 1, opened(every)
     if tick <= _DAY and not _DAY % tick and _DAY / tick <= 24 * 60:
         week = opened(pd.date_range(dates[0], None, _WEEK // tick, tick))
         a_day = np.unique(np.unique(week.day_of_week, return_counts=True)[1])
         season = int(a_day[0]) if len(a_day) == 1 and a_day[0] > 1 else len(week)
-    yield Calendar(opened(every), after, season if season <= _LONGEST_SEASON else 1)
+    yield Calendar(
+        slots, slots.get_indexer(dates), after, season if season <= _LONGEST_SEASON else 1
+    )
 
 
 def _places(times: pd.DatetimeIndex) -> list[np.ndarray]:

@@ -14,16 +14,8 @@ PERIODS = (
     "%Y-W%V", "%Y-W%E", "%Y-W%K",
 )  # fmt: skip
 #: Those of days, after which a time may follow.
-DAYS = (
-    "%Y-%m-%d",
-    "%m/%d/%y",
-    "%d/%m/%y",
-    "%Y%m%d",
-    "%Y%m%d%H",
-    "%Y%m%d%H%M",
-    "%Y%m%d%H%M%S",
-    "%b-%d",
-)
+DAYS = ("%Y-%m-%d", "%m/%d/%y", "%d/%m/%y", "%b-%d")
+PACKED = ("%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 #: The formats of numbers that count time.
 NUMBERS = ("count", "years", "excel", "unix")
 CLOCK = r"(?P<H>\d\d?)(?:[:.h]?(?P<M>\d\d)(?:[:.]?(?P<S>\d\d(?:[.,]\d+)?))?)? ?(?P<p>[ap]m)?"
@@ -35,6 +27,7 @@ FIELDS = {
 _SAME, _SKIPPED = {"B": "b", "I": "H", "G": "Y"}, "aAzZ"
 _WORDS = {"q": "q(?:tr|uarter)? ?", "w": "w(?:k|eek)? ?", "%d": "(?:st|nd|rd|th)?"}
 _OFFSET = r"(?:(?<=\d)z| ?utc|(?<=\d\d) ?([+-])(\d\d):(\d\d)|(?<=:\d\d) ?([+-])(\d\d)(\d\d)?)$"
+_NAMED = {"am": 0, "pm": 12} | {month: k for k, month in enumerate(MONTHS, 1)}
 _YEARS_AHEAD = 5
 
 
@@ -44,6 +37,7 @@ def pattern(form: str) -> re.Pattern[str]:
     tokens, parts = re.findall(r"%.?|[^\w%]+|\w", form.strip()), []
     codes = [_SAME.get(each[1:], each[1:]) if each[0] == "%" else None for each in tokens]
     used = [code for code in codes if code is not None and code not in [*_SKIPPED]]
+    used = [code.replace("b", "m") for code in used]
     if not used or len(set(used)) < len(used) or set(used) - set(FIELDS):
         raise ValueError(
             f"date_format={form!r}: use each of %{', %'.join(FIELDS)} at most once, as in '%d.%m.%Y', "
@@ -53,7 +47,7 @@ def pattern(form: str) -> re.Pattern[str]:
         if code in FIELDS:
             packed = sum(each in FIELDS for each in codes[max(k - 1, 0) : k + 2]) > 1
             digits = FIELDS[code].replace(r"\d\d?", r"\d\d") if packed else FIELDS[code]
-            parts.append(f"(?P<{code}>{digits}){_WORDS.get(token, '')}")
+            parts.append(f"(?P<{code.replace('b', 'm')}>{digits}){_WORDS.get(token, '')}")
         elif code or token.isalnum():
             parts.append("[a-z]*" if code else _WORDS.get(token.lower(), token.lower()))
         else:  # a colon is no mark within a date, since a duration would then pass for one
@@ -73,10 +67,9 @@ def from_text(cells: pd.Series, form: str, notes: list[str]) -> pd.Index:
 
     A bar in the format separates alternatives.
     """
-    plain = local(cells)
-    found = (plain.str.extract(pattern(each)) for each in form.split("|"))
-    text = functools.reduce(pd.DataFrame.combine_first, found).rename(columns={"b": "m"})
-    parts = {code: _numbers(code, own) for code, own in text.T.groupby(level=0).first().T.items()}
+    found = (local(cells).str.extract(pattern(each)) for each in form.split("|"))
+    text = functools.reduce(pd.DataFrame.combine_first, found)
+    parts = {code: _numbers(code, own) for code, own in text.items()}
     unread, one = text.isna().all(axis=1).to_numpy(), np.ones(len(cells))
     year = parts.get("Y", np.nan * one)
     if "y" in parts:
@@ -128,16 +121,11 @@ def runs_on_instants(instants: pd.DatetimeIndex, shown: pd.DatetimeIndex) -> boo
 
 
 def _numbers(code: object, cells: pd.Series) -> np.ndarray:
-    words = {"am": 0, "pm": 12} | {month: k for k, month in enumerate(MONTHS, 1)}
-
-    def number(cell: str) -> float:
-        return (
-            words[cell[:3]]
-            if cell.isalpha()
-            else float("0." * (code == "f") + cell.replace(",", "."))
-        )
-
-    return cells.map({cell: number(cell) for cell in cells.dropna().unique()}).to_numpy(float)
+    written, start = cells.dropna().unique(), "0." if code == "f" else ""
+    read = {
+        c: _NAMED[c[:3]] if c.isalpha() else float(start + c.replace(",", ".")) for c in written
+    }
+    return cells.map(read).to_numpy(float)
 
 
 def _days(year: np.ndarray, month: np.ndarray) -> np.ndarray:
@@ -171,9 +159,8 @@ def _in_one_century(years: np.ndarray, notes: list[str]) -> np.ndarray:
     last = short[np.argmax(np.diff(short, append=short[0] + 100))]
     limit = pd.Timestamp.now().year + _YEARS_AHEAD
     last = limit - (limit - last) % 100
-    notes.append(
-        f"Two-digit years are read as {np.min(last - (last - short) % 100):.0f} to {last:.0f}."
-    )
+    first = np.min(last - (last - short) % 100)
+    notes.append(f"Two-digit years are read as {first:.0f} to {last:.0f}.")
     return np.where(years < 100, last - (last - years) % 100, years)
 
 
@@ -183,10 +170,8 @@ def _zoned(times: pd.DatetimeIndex, cells: pd.Series, notes: list[str]) -> pd.Da
     sign, hours, minutes = (found[k].where(found[k].notna(), found[k + 3]) for k in range(3))
     if sign.isna().all() or times.isna().all():
         return times
-    offsets = np.where(sign == "-", -1, 1) * (
-        60 * hours.astype(float) + minutes.astype(float).fillna(0)
-    )
-    offsets = offsets.ffill().bfill().to_numpy()
+    sizes = 60 * hours.astype(float) + minutes.astype(float).fillna(0)
+    offsets = sizes.where(sign != "-", -sizes).ffill().bfill().to_numpy()
     instants = (times - pd.to_timedelta(offsets, unit="min")).tz_localize("UTC")
     if np.ptp(offsets) and not runs_on_instants(instants, times):
         return times

@@ -68,9 +68,8 @@ class Table:
             near = matches or difflib.get_close_matches(name, columns, 1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
             given = f"{flag}{' ' * (flag[-1] != '=')}{name!r}"
-            raise ValueError(
-                f"{given} matches no one column.{hint} There are: {', '.join(columns)}."
-            )
+            listed = ", ".join(columns)
+            raise ValueError(f"{given} matches no one column.{hint} There are: {listed}.")
         if matches[0] in self.doubts:
             raise ValueError(self.doubts[matches[0]])
         return matches[0]
@@ -169,12 +168,8 @@ def read_table(
     # Cells that can be read under only one decimal mark say which one the file uses.
     proof = {name: _proven_marks(reading) for name, reading in readings.items()}
     mostly = (name for name in text if np.isfinite(np.fmin(*readings[name].values())).mean() > 0.5)
-    usual, columns, kinds, doubts = (
-        set().union(*map(proof.__getitem__, mostly)),
-        {},
-        {},
-        dict[str, str](),
-    )
+    usual = {mark for name in mostly for mark in proof[name]}
+    columns, kinds, doubts = {}, {}, dict[str, str]()
     for name, reading in readings.items():
         present, kinds[name] = ~absent[name].to_numpy(), "number"
         numeric = np.isfinite(reading["."]) | np.isfinite(reading[","])
@@ -207,11 +202,8 @@ def _names(given: list[str], has_header: bool, notes: list[str]) -> list[str]:
 
 
 def _proven_marks(reading: dict[str, np.ndarray]) -> set[str]:
-    return {
-        mark
-        for mark, other in (".,", ",.")
-        if np.any(np.isfinite(reading[mark]) & np.isnan(reading[other]))
-    }
+    point, comma = np.isfinite(reading["."]), np.isfinite(reading[","])
+    return {mark for mark, only in ((".", point > comma), (",", comma > point)) if only.any()}
 
 
 def _settle(
@@ -236,16 +228,8 @@ def _settle(
         return values, f"{where} {cell!r} is not a number like the others. {remedy}"
     differs = present & (reading["."] != reading[","])
     # A point is a decimal point unless the separator hints at a locale that groups with it.
-    if (
-        len(marks) != 1
-        and (
-            unsure := differs & (cells.str.contains(",").to_numpy(bool) | (separator == ";"))
-        ).any()
-        and not _proven_marks(reading)
-    ):
-        where, cell = at(unsure)
-        return (
-            values,
-            f"{where} {cell!r} may be a fraction or thousands. Say which with decimal='.' or decimal=','",
-        )
+    unsure = differs & (cells.str.contains(",").to_numpy(bool) | (separator == ";"))
+    if len(marks) != 1 and unsure.any() and not _proven_marks(reading):
+        (where, cell), remedy = at(unsure), "Say which with decimal='.' or decimal=','"
+        return values, f"{where} {cell!r} may be a fraction or thousands. {remedy}"
     return values, ""

@@ -28,13 +28,9 @@ _PARTS = {
     "": ("hour(ending)?|hr|he", r"\d\d?(:\d\d|\.\d\d\.\d\d| ?[ap]m).*", 24),  # any time of day
     "%M": ("minute", "", 59),
 }
-_FINER = {
-    "%Y": ["%q", "%m", "%V", "%E", "%K", "%j"],
-    "%m": ["%d"],
-    "%d": [""],
-    "%j": [""],
-    " ": ["%M"],
-}
+#: The parts that may follow each.
+_FINER = {"%Y": ["%q", "%m", "%V", "%E", "%K", "%j"], "%m": ["%d"], "%d": [""], "%j": [""]}
+_USUAL = dates.PERIODS + dates.DAYS + dates.PACKED
 _SAMPLE, _MOST_HOLDERS = 40, 3
 
 
@@ -57,15 +53,14 @@ class Reading(NamedTuple):
     def times(self, table: Table, notes: list[str]) -> pd.Index:
         """Return each row's time."""
         if self.form in dates.NUMBERS:
-            keys = pd.concat(
-                [table.numbers(name, "The date's column") for name in self.columns], axis=1
-            )
+            keys = pd.DataFrame({n: table.numbers(n, "The date's column") for n in self.columns})
             order = keys.groupby(list(keys)).ngroup() if self.columns[1:] else keys.iloc[:, 0]
             return dates.from_numbers(order.to_numpy(float), self.form, notes)
         first, *rest = (_tidy(table.text[name], len(self.columns) > 1) for name in self.columns)
         if rest and (first == "").mean() > 0.4:  # a year is often written only where it changes
             first = first.where(first != "").ffill().fillna("")
-        return dates.from_text(first.str.cat(rest, " ") if rest else first, self.form, notes)
+        places, written = pd.factorize(first.str.cat(rest, " ") if rest else first)
+        return dates.from_text(pd.Series(written), self.form, notes)[places]
 
 
 def names_time(name: str) -> bool:
@@ -77,57 +72,52 @@ class Lister:
     """Lists the readings of some columns. If the user has `named` them, all are meant as the time."""
 
     def __init__(self, table: Table, columns: Sequence[str], named: bool) -> None:
-        self.table, self.named, self._places = (
-            table,
-            named,
-            {name: k for k, name in enumerate(columns)},
-        )
+        self.table, self.named = table, named
+        self._before = dict(zip(columns[1:], columns, strict=False))
         rows = table.text.to_numpy()[:: -(-len(table.text) // _SAMPLE) | 1].T
         cells = dict(zip(table.text.columns, rows, strict=True))
         self.samples = {name: [cell for cell in cells[name] if cell] for name in columns}
 
-    def alone(self, name: str) -> Iterator[Reading]:
-        """Yield the readings of one column."""
-        said, sample = self.named or names_time(name), self.samples[name]
-        if self.table.kinds[name] != "number":
-            plain = list(dates.local(pd.Series(sample, dtype=object)))
-            usual = [*dates.PERIODS, *dates.DAYS, *(f"{each}|%Y-%m-%d" for each in dates.DAYS[1:3])]
-            forms = [each for each in usual if _spells(each, plain)]
-            yield from (Reading((name,), each) for each in forms or _guessed(sample, plain))
-            others = {"%y-%m-%d": Evidence.LIKELY} | {"%H:%M:%S|%H:%M": Evidence.COUNT}
-            yield from (
-                Reading((name,), *each) for each in others.items() if _spells(each[0], plain)
-            )
-            return
+    def alone(self, name: str) -> list[Reading]:
+        """List the readings of one column."""
+        forms = self._of_numbers if self.table.kinds[name] == "number" else self._of_text
+        return [Reading((name,), *each) for each in forms(name).items()]
+
+    def _of_text(self, name: str) -> dict[str, Evidence]:
+        plain = list(dates.local(pd.Series(self.samples[name], dtype=object)))
+        mixed = [f"{each}|%Y-%m-%d" for each in dates.DAYS[1:3]]
+        usual = [each for each in (*_USUAL, *mixed) if _spells(each, plain)]
+        found = dict.fromkeys(usual or _guessed(self.samples[name], plain), Evidence.STATED)
+        weaker = {"%y-%m-%d": Evidence.LIKELY, "%H:%M:%S|%H:%M": Evidence.COUNT}
+        return found | {form: why for form, why in weaker.items() if _spells(form, plain)}
+
+    def _of_numbers(self, name: str) -> dict[str, Evidence]:
         if not len(values := np.unique(self.table.frame[name].dropna())):
-            return
-        found, word = dict[str, Evidence](), simple(name)
+            return {}
+        found, word, said = dict[str, Evidence](), simple(name), self.named or names_time(name)
         dated, middle = Evidence.STATED if said else Evidence.LIKELY, values[len(values) // 2]
         if middle >= 1000 and ("year" in word or "1700" <= str(middle)[:4] <= "2200"):
-            plain = [cell.removesuffix(".0") for cell in sample]
-            found |= {each: dated for each in dates.PERIODS + dates.DAYS if _spells(each, plain)}
-            if middle < 3000 and isinstance(
-                dates.from_numbers(values, "years", []), pd.PeriodIndex
-            ):
+            plain = [cell.removesuffix(".0") for cell in self.samples[name]]
+            found |= {each: dated for each in _USUAL if _spells(each, plain)}
+            if middle < 3000 and dates.from_numbers(values, "years", []).dtype.kind != "f":
                 found["years"] = dated
         if 10_000 < middle < 80_000:
             stepped = np.median(np.diff(values, prepend=0)) in (7, 30, 31, 91, 92)
-            calendar_like = stepped or (
-                said and re.search("date|day|week|month|quarter|period", word)
-            )
-            found["excel"] = dated if calendar_like else Evidence.POSSIBLE
+            of_days = said and re.search("date|day|week|month|quarter|period", word)
+            found["excel"] = dated if stepped or of_days else Evidence.POSSIBLE
         if 1e8 < middle < 1e13 and not found:
             found["unix"] = dated if said else Evidence.POSSIBLE
-        if said:
-            found = {} if word in ("t", "step") and middle < 3000 else found
-            found |= {"count": Evidence.COUNT} | ({"%m": Evidence.COUNT} if word == "month" else {})
-        yield from (Reading((name,), *each) for each in found.items())
+        if word in ("t", "step") and middle < 3000:
+            found = {}
+        counts = ["count", "%m"] if word == "month" else ["count"] if said else []
+        return found | dict.fromkeys(counts, Evidence.COUNT)
 
     def finer(self, reading: Reading, repeats: bool) -> Iterator[Reading]:
         """Yield it with a further column, such as a month after a year. Only `repeats` call for a guess."""
         form, used = reading.form, reading.columns
-        ends = "%d" if "%d" in form and not form.endswith(" ") and "%H" not in form else form[-2:]
-        for part in _FINER.get(" " if form.endswith(" ") else ends, []) if "|" not in form else []:
+        finest = "%d" if "%d" in form and "%H" not in form else form[-2:]
+        parts = [] if "|" in form else ["%M"] if form.endswith(" ") else _FINER.get(finest, [])
+        for part in parts:
             held = ((self._holds(n, part, used[-1]), n) for n in self.samples if n not in used)
             found = sorted((evidence, name) for evidence, name in held if evidence is not None)
             for evidence, name in found[:_MOST_HOLDERS]:
@@ -140,13 +130,11 @@ class Lister:
         (names, spelling, most), sample = _PARTS[part], self.samples[name]
         if sample and spelling and all(re.fullmatch(spelling, cell.lower()) for cell in sample):
             return Evidence.STATED
-        if not sample or not all(
-            (n := _number(cell)).isdecimal() and int(n) <= most for cell in sample
-        ):
+        if not sample or not all(n.isdecimal() and int(n) <= most for n in map(_number, sample)):
             return None
         if self.named or re.fullmatch(names, simple(name)):
             return Evidence.STATED
-        follows = not self.table.named and self._places[name] == self._places[before] + 1
+        follows = not self.table.named and self._before.get(name) == before
         return Evidence.LIKELY if follows else Evidence.POSSIBLE
 
 
@@ -163,15 +151,11 @@ def _tidy(cells: pd.Series, is_part: bool) -> pd.Series:
 def _spells(form: str, cells: list[str]) -> bool:
     """Tell whether most cells have a format, and some each of its alternatives."""
     counts = [sum(map(bool, map(dates.pattern(each).match, cells))) for each in form.split("|")]
-    return (all(counts) and 2 * sum(counts) > len(cells)) or (
-        counts[0] * 2 > len(cells) and "%H:" in form
-    )
+    return 2 * sum(counts) > len(cells) and all(counts[:1] if "%H:" in form else counts)
 
 
 def _guessed(sample: list[str], plain: list[str]) -> set[str]:
     with warnings.catch_warnings(action="ignore"):
-        forms = {
-            guess_datetime_format(cell, first) for cell in sample[:2] for first in (False, True)
-        }
+        forms = {guess_datetime_format(c, dayfirst) for c in sample[:2] for dayfirst in (0, 1)}
     usable = (each for each in forms if each and "%Y" in each and "%d" in each)
     return {each for each in usable if _spells(each, plain)}

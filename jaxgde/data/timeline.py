@@ -24,41 +24,48 @@ def all_series(table: Table, wanted: Wanted, notes: list[str]) -> dict[tuple[str
     wanted = wanted._replace(by=keys, column=column, date=date)
     if wanted.flatten or (table.wrapped and column is None):
         if keys or date:
-            raise ValueError(
-                "by= and date= need a column of values, and this is read as one series."
-            )
-        return {(): _undated(_flattened(table, notes), wanted, notes)}
-    table = table if column or date else _years_by_seasons(table, keys, notes)
-    found = axis.find(table, wanted)
-    values, numbers = _values(table, wanted, found, notes), axis.series_numbers(table, keys)
+            raise ValueError("by= and date= need a column of values, and this is one series.")
+        values, found = _flattened(table, notes), []
+    else:
+        table = table if column or date else _years_by_seasons(table, keys, notes)
+        values = _values(table, wanted, found := axis.find(table, wanted), notes)
+        notes += found[0].notes if found else [] if keys else _hint(table)
     if found and wanted.newest_first:
-        raise ValueError(
-            f"{axis.named(found[0].reading.columns)} gives the order. Leave out newest_first=."
+        raise ValueError(f"{found[0].times.name} gives the order. Leave out newest_first=.")
+    if not (found or wanted.newest_first or wanted.freq):
+        notes.append(
+            "No dates were found, so the first row is taken as the oldest. If it is the newest, add "
+            "newest_first=True. If a column gives the time, name it with date=."
         )
-    series = {}
-    for _, rows in pd.Series(range(len(values))).groupby(numbers):
+    series, numbers = {}, axis.series_numbers(table, keys) if keys else np.zeros(len(values))
+    for rows in values.groupby(numbers).indices.values():
         key = tuple(table.text[keys].iloc[rows].mode().iloc[0]) if keys else ()
-        own = values.iloc[rows]
-        series[key] = _dated(own, found[0], rows, notes) if found else _undated(own, wanted, notes)
-    notes[:] = dict.fromkeys(notes + ([] if found or keys else _hint(table)))
+        own = values.iloc[rows[::-1] if wanted.newest_first else rows]
+        series[key] = (
+            _dated(own, found[0].times[rows], notes) if found else own.reset_index(drop=True)
+        )
+        series[key].attrs["ordered"] = True
+    notes[:] = dict.fromkeys(notes)
     return series
 
 
 def of_index(series: pd.Series, wanted: Wanted, notes: list[str]) -> pd.Series:
-    """Read an index of text, of Python's dates, or of numbers that it names as times, as a table's."""
-    index = series.index
-    if series.attrs.get("ordered") or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+    """Put a series in the order of its index, which is read as a table's columns are."""
+    index, values = series.index, series.set_axis(range(1, len(series) + 1))
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        if (lost := np.sum(index.isna() & values.notna())) and not wanted.skip_undated:
+            raise ValueError(f"{lost} values have no date. To skip them, add skip_undated=True.")
+        return _dated(values, index, notes)
+    if series.attrs.get("ordered"):
         return series
-    levels = (
-        index.to_frame(index=False)
-        .rename(columns=lambda name: str(name or "index"))
-        .infer_objects()
-    )
-    numeric = {name: levels[name].dtype.kind in "iuf" for name in levels}
-    if wanted.date_format or not all(numeric.values()) or any(map(names_time, numeric)):
-        table = _table(levels.assign(**{"": series.to_numpy()}))
+    levels = index.to_frame(index=False).rename(columns=lambda name: str(name or "index"))
+    levels = levels.infer_objects().set_axis(values.index)
+    texts = any(kind.kind not in "iuf" for kind in levels.dtypes)
+    if texts or wanted.date_format or any(map(names_time, levels)):
+        table = _table(levels.assign(**{"": values}))
         if found := axis.find(table, wanted._replace(column="")):
-            return _dated(series, found[0], range(len(series)), notes)
+            notes += found[0].notes
+            return _dated(values, found[0].times, notes)
     notes.append("The series has no dates, so its first value is taken as the oldest.")
     return series.reset_index(drop=True)
 
@@ -69,33 +76,17 @@ def _table(frame: pd.DataFrame) -> Table:
     return Table(frame, text, kinds, {}, [], True, False, None, None)
 
 
-def _dated(
-    values: pd.Series, found: axis.Axis, rows: "pd.Series | range", notes: list[str]
-) -> pd.Series:
-    times, columns = found.times[rows], axis.named(found.reading.columns)
-    notes += found.notes
-    if len(lost := values.index[times.isna() & values.notna().to_numpy()]):
-        notes.append(f"Left out {line_list(list(lost))}, where {columns} has no time.")
-    values = values.set_axis(times.rename(columns))[times.notna()]
-    if not values.index.is_monotonic_increasing:
-        backwards = values.index.is_monotonic_decreasing
-        notes.append(
-            f"The rows are {'reversed, since it runs backwards' if backwards else 'sorted by it'}: {columns}."
-        )
-        values = (values[::-1] if backwards else values).sort_index(kind="stable")
-    values.attrs["ordered"] = True
-    return values
-
-
-def _undated(values: pd.Series, wanted: Wanted, notes: list[str]) -> pd.Series:
-    values = (values[::-1] if wanted.newest_first else values).reset_index(drop=True)
-    values.attrs["ordered"] = True
-    if not (wanted.newest_first or wanted.freq):
-        notes.append(
-            "No dates were found, so the first row is taken as the oldest. If it is the newest, add "
-            "newest_first=True. If a column gives the time, name it with date=."
-        )
-    return values
+def _dated(values: pd.Series, times: pd.Index, notes: list[str]) -> pd.Series:
+    if len(lost := values.index[times.isna() & values.notna()]):
+        notes.append(f"Left out {line_list(list(lost))}, for want of a time.")
+    values = values.set_axis(times)[times.notna()]
+    if values.index.is_monotonic_increasing:
+        return values
+    if values.index.is_monotonic_decreasing:
+        notes.append("The rows are reversed, since the time runs backwards.")
+        return values[::-1]
+    notes.append("The rows are sorted by their time.")
+    return values.sort_index(kind="stable")
 
 
 def _flattened(table: Table, notes: list[str]) -> pd.Series:
@@ -124,11 +115,10 @@ def _values(table: Table, wanted: Wanted, found: list[axis.Axis], notes: list[st
             f"Line {table.frame.index[0]} has {len(numeric)} numbers and no names. Choose a column "
             "with column=, or read all cells as one series with flatten=True."
         )
-    if len(numeric) > 1:
-        notes.append(
-            f"The series is {numeric[-1]!r}, the last column of numbers. Change it with column=."
-        )
-    return table.numbers(numeric[-1], "Column")
+    *others, last = numeric
+    if others:
+        notes.append(f"The series is {last!r}, the last column of numbers. Change it with column=.")
+    return table.numbers(last, "Column")
 
 
 def _years_by_seasons(table: Table, keys: list[str], notes: list[str]) -> Table:
@@ -136,14 +126,11 @@ def _years_by_seasons(table: Table, keys: list[str], notes: list[str]) -> Table:
     free = [name for name in table.frame if name not in keys]
     across = [name for name in free if re.fullmatch(_YEAR, name)]
     if len(across) > 1 and (found := _seasons(list(table.text[free[0]].unique()))):
-        parts = {
-            "year": np.tile(across, len(table.frame)).astype(int),
-            found[0]: table.text[free[0]].repeat(len(across)),
-        }
+        years = np.tile(across, len(table.frame)).astype(int)
+        parts = {"year": years, found[0]: table.text[free[0]].repeat(len(across))}
     else:
-        found = (
-            _seasons(free[1:]) if table.named else ("month", free[1:]) if len(free) == 13 else None
-        )
+        unnamed = ("month", free[1:]) if len(free) == 13 else None
+        found = _seasons(free[1:]) if table.named else unnamed
         side = found and next((n for n in free if table.text[n].str.fullmatch(_YEAR).all()), "")
         if not found or not side or side in (across := found[1]):
             return table

@@ -20,21 +20,16 @@ from jaxgde.fuzzy.estimators import FLFSRegressor
 from jaxgde.fuzzy.regressor import FuzzyRegressor
 from jaxgde.fuzzy.series import recipes, structural
 from jaxgde.fuzzy.series.backtest import MOST_VALUES, Backtest, Tried
+from jaxgde.fuzzy.series.blend import FEWEST_TO_CHOOSE, Blend
 from jaxgde.fuzzy.series.recipes import Recipe
-from jaxgde.fuzzy.series.smoothing import Smoothing, smoothings
 from jaxgde.fuzzy.validation import lag_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEWEST_VALUES = 6
-# A method's weight in the blend falls with this power of its error. The mean of the best linear
-# rules is one method, and counts double.
-_SHARPNESS, _AVERAGED, _LINEAR_WEIGHT = 3, 15, 2.0
-# A handful of held-out values decide nothing. Beyond that they gain weight until they alone choose the
-# methods, and later until they alone size the interval.
-_HANDFUL, _FEWEST_TO_CHOOSE, _FEWEST_TO_SIZE = 5, 10, 25
-_SIMPLE = "a simple model of the level, the trend and any season"
+# From so many on, the held-out errors alone size the interval.
+_FEWEST_TO_SIZE = 25
 # Several rules are tried from this many patterns on, and must cut the error to this share.
 _FEWEST_PATTERNS, _WORTHWHILE = 100, 0.9
 
@@ -119,7 +114,7 @@ def forecast(
     Exponential smoothing, linear models of earlier values and the naive forecast are scored by
     forecasting the series' own past, and blended, with more weight on the better ones. A fuzzy model
     takes their place if the series is long enough and it does clearly better. A series that is too short
-    for such a trial gets a simple model of its level, trend and season, and a note.
+    for such a trial gets simple methods with fixed weights, and a note.
 
     Args:
         series: The values, oldest first, with NaN or a mask for any that is missing. Dates or periods in a
@@ -166,7 +161,7 @@ def forecast(
     dated = timeline.of_index(
         series, Wanted(date_format=date_format, freq=freq, skip_undated=skip), notes
     )
-    spaced, spacing, time = calendar.evenly_spaced(dated, freq, skip, notes)
+    spaced, spacing, time = calendar.evenly_spaced(dated, freq, notes)
     _check_count(spaced)
     values = spaced.to_numpy(float)[int(spaced.notna().argmax()) :]
     if season is None:
@@ -194,7 +189,7 @@ def forecast(
         tried, future, fitted = _by_rules(backtest, recipe, estimator, spaced.name, np.inf)
         method = f"fuzzy rules on {recipe}"
     lower, upper = _interval(backtest, tried, future := future.clip(low, high), level)
-    if backtest.held < _FEWEST_TO_CHOOSE:
+    if backtest.held < FEWEST_TO_CHOOSE:
         notes.append(
             f"Only {backtest.held} of the values can be held out, which is too few to rely on for "
             "the method or the interval. The interval is a simple model's, and allows for its uncertainty."
@@ -205,11 +200,11 @@ def forecast(
     if spacing and spacing.after:
         frame["date"] = spacing.after(steps)
     frame = frame.assign(forecast=future[late:], lower=lower[late:], upper=upper[late:])
-    if spacing and spacing.unit:
-        frame["period"] = frame["date"].dt.to_period(spacing.unit)
-    errors = {"model": tried.error, "naive": backtest.of(_repeating(1)).error}
+    if spacing and isinstance(dated.index, pd.PeriodIndex) and not freq:
+        frame["period"] = frame["date"].dt.to_period(dated.index.freqstr)
+    errors = {"model": tried.error, "naive": backtest.of(recipes.repeating(1).forecast).error}
     if season > 1:
-        errors["seasonal naive"] = backtest.of(_repeating(season)).error
+        errors["seasonal naive"] = backtest.of(recipes.repeating(season).forecast).error
     return Forecast(frame, errors, season, method, fitted, spaced, backtest.horizon, notes, time)
 
 
@@ -218,12 +213,10 @@ def _interval(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Span the interval of the held-out errors, that of the simple model, or both."""
     ends = [future]
-    if backtest.held >= _FEWEST_TO_CHOOSE:
+    if backtest.held >= FEWEST_TO_CHOOSE:
         ends += backtest.interval(tried, future, level)
     if backtest.held < _FEWEST_TO_SIZE:
-        ends += structural.Structural(backtest.season).estimate(
-            backtest.values, len(future), level
-        )[1:]
+        ends += structural.estimate(backtest.values, backtest.season, len(future), level)[1:]
     return np.min(ends, axis=0).clip(*backtest.limits), np.max(ends, axis=0).clip(*backtest.limits)
 
 
@@ -231,46 +224,20 @@ def _chosen(
     backtest: Backtest, estimator: FuzzyRegressor, insist: bool, name: object
 ) -> tuple[Tried, np.ndarray, str, FuzzyRegressor | None]:
     """Blend smoothing, the best linear recipes and the naive forecast, unless rules clearly beat that."""
-    whole, shortest = backtest.filled(backtest.values), len(backtest.beginnings[0])
-    kind = backtest.season, bool(np.nanmin(backtest.values) > 0)
-    tried = {
-        each: backtest.of(each)
-        for each in recipes.candidates(*kind)
-        if each.fewest_values <= shortest
-    }
-    ranked = sorted(tried, key=lambda each: tried[each].error)
-    best = [each for each in ranked[:_AVERAGED] if tried[each].error <= 2 * tried[ranked[0]].error]
-    alone: list[Recipe | Smoothing] = [_repeating(backtest.season)]
-    alone += [each for each in smoothings(*kind) if each.fewest_values <= shortest]
-    scores = [
-        backtest.scored(np.mean([tried[each].past for each in best], 0)),
-        *map(backtest.of, alone),
-    ]
-    errors = np.array([each.error for each in scores]).clip(1e-300, 1e300)
-    weights = (errors.min() / errors) ** _SHARPNESS * np.r_[_LINEAR_WEIGHT, np.ones(len(alone))]
-    weights /= weights.sum()
-    names = [f"linear rules (the best on {best[0]})", "the naive forecast", *map(str, alone[1:])]
-    futures = [each.forecast(whole, backtest.steps) for each in [*alone, *best]]
-    futures = [np.mean(futures[len(alone) :], axis=0), *futures[: len(alone)]]
-    if (trust := max(backtest.held - _HANDFUL, 0) / (_FEWEST_TO_CHOOSE - _HANDFUL)) < 1:
-        simple = structural.Structural(backtest.season)
-        weights, names = np.r_[trust * weights, 1 - trust], [*names, _SIMPLE]
-        scores.append(backtest.of(simple))
-        futures.append(simple.forecast(backtest.values, backtest.steps))
-    blend = backtest.scored(np.tensordot(weights, [each.past for each in scores], 1))
+    candidates = backtest.usable(recipes.candidates(backtest.season, backtest.positive))
+    tried = ((each, backtest.of(each.forecast)) for each in candidates)
+    ranked = dict(sorted(tried, key=lambda pair: pair[1].error))
+    blend, shortest = Blend(backtest, ranked), len(backtest.beginnings[0])
     # Differences would hide the level, on which the rules of a series with no season may depend.
     usable = [each for each in ranked if each.lags]
     level = [each for each in usable if not each.differences and backtest.season == 1]
     for recipe in (level if level and not insist else usable)[:1]:
         if insist or shortest - recipe.fewest_values >= _FEWEST_PATTERNS:
-            bar = np.inf if insist else _WORTHWHILE * blend.error
+            bar = np.inf if insist else _WORTHWHILE * blend.tried.error
             ruled, future, fitted = _by_rules(backtest, recipe, estimator, name, bar)
             if fitted is not None:
                 return ruled, future, f"fuzzy rules on {recipe}", fitted
-    shares = pd.Series(weights).groupby(names).sum().sort_values(ascending=False)
-    method = "a blend of " + ", ".join(f"{v:.0%} {k}" for k, v in shares.items() if v >= 0.005)
-    method = str(shares.index[0]) if shares.iloc[0] == 1 else method
-    return blend, weights @ np.clip(futures, *backtest.limits), method, None
+    return blend.tried, blend.forecast(), str(blend), None
 
 
 def _by_rules(
@@ -291,9 +258,7 @@ def _by_rules(
         own.limits = backtest.limits if as_given else None
         return own.fit(x, y)
 
-    lag_table(
-        pd.Series(backtest.values), recipe.lags
-    )  # so that lags that are too long fail at once
+    lag_table(pd.Series(backtest.values), recipe.lags)  # lags that are too long fail at once
     early = fitted(backtest.origins[0]).model_.predict
     tried = backtest.scored(
         [recipe.forecast(ready(k), backtest.horizon, early) for k in backtest.origins]
@@ -311,10 +276,6 @@ def _by_rules(
 def _check_count(series: pd.Series) -> None:
     if (known := int(series.notna().sum())) < _FEWEST_VALUES:
         raise ValueError(f"The series has only {known} values. Give at least {_FEWEST_VALUES}.")
-
-
-def _repeating(season: int) -> Recipe:
-    return Recipe(differences=(season,), constant=False)
 
 
 def _as_series(given: ArrayLike | pd.Series) -> pd.Series:

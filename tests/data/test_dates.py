@@ -88,7 +88,7 @@ def saved(tmp_path, columns):
 def continued(path, count=3):
     """Return a file's series, the dates that follow it, its season and the notes."""
     (series,) = all_series(read_table(path), Wanted(), notes := []).values()
-    spaced, calendar, _ = evenly_spaced(series, None, False, notes)
+    spaced, calendar, _ = evenly_spaced(series, None, notes)
     return spaced, calendar.after(count), calendar.season, " ".join(notes)
 
 
@@ -114,7 +114,7 @@ def test_forecasts_keep_the_calendar_across_a_gap(name, tmp_path):
     spaced, future, found, notes = continued(saved(tmp_path, columns), 6)
     assert list(future.tz_localize(None)) == list(dates[-6:].tz_localize(None)) and found == season
     assert list(np.flatnonzero(spaced.isna())) == [17] and "1 times are missing" in notes
-    assert list(evenly_spaced(given, None, False, [])[1].after(6)) == list(dates[-6:])
+    assert list(evenly_spaced(given, None, [])[1].after(6)) == list(dates[-6:])
 
 
 def test_a_quarterly_file_with_the_newest_row_first_is_continued_in_quarters(tmp_path):
@@ -128,7 +128,7 @@ def test_a_quarterly_file_with_the_newest_row_first_is_continued_in_quarters(tmp
 
 def test_daily_readings_at_varying_times_are_daily():
     times = DAYS[:30] + pd.to_timedelta(np.random.default_rng(0).integers(3000, size=30), "s")
-    spaced, calendar, _ = evenly_spaced(pd.Series(1.0, times.delete(9)), None, False, [])
+    spaced, calendar, _ = evenly_spaced(pd.Series(1.0, times.delete(9)), None, [])
     assert len(spaced) == 30 and list(calendar.after(2).normalize()) == list(DAYS[30:32])
 
 

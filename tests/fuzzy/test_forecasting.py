@@ -94,6 +94,6 @@ def test_the_simple_models_interval_is_students_where_nothing_else_is_allowed(mo
     for name in ("_WALKS", "_BENDS", "_SLOPES"):
         monkeypatch.setattr(structural, name, [0])
     values = np.random.default_rng(0).normal(size=9)
-    mean, _, upper = structural.Structural(1).estimate(values, 1, 0.9)
+    mean, _, upper = structural.estimate(values, 1, 1, 0.9)
     reach = stats.t.ppf(0.95, 7) * values.std(ddof=1) * (1 + 1 / 9) ** 0.5
     assert (mean[0], upper[0]) == pytest.approx((values.mean(), values.mean() + reach))

@@ -1,7 +1,7 @@
 """Forecasts of a series' own past, which score the methods and size the intervals."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,9 @@ from scipy import stats
 from jaxgde.fuzzy.series import recipes
 from jaxgde.fuzzy.series.recipes import Recipe
 from jaxgde.fuzzy.series.smoothing import Smoothing
-from jaxgde.fuzzy.series.structural import Structural
 
 MOST_VALUES, _LONGEST_CHECK = 3000, 200
+_Method = TypeVar("_Method", Recipe, Smoothing)
 
 
 class Tried(NamedTuple):
@@ -35,6 +35,7 @@ class Backtest:
         limits: tuple[float, float],
     ) -> None:
         self.values, self.season, self.steps, self.limits = values, season, steps, limits
+        self.positive = bool(np.nanmin(values) > 0)
         self.origins = recipes.origins(len(values), min(steps, _LONGEST_CHECK), least, share)
         self.horizon = int(min(steps, _LONGEST_CHECK, len(values) - self.origins[0]))
         #: How many values are forecast from some origin.
@@ -54,12 +55,16 @@ class Backtest:
             error = np.sqrt(np.mean(errors**2)) if len(errors) else np.inf
         return Tried(past, float(np.nan_to_num(error, nan=np.inf, posinf=np.inf)))
 
-    def of(self, method: Recipe | Smoothing | Structural) -> Tried:
-        return self.scored([method.forecast(each, self.horizon) for each in self.beginnings])
+    def of(self, forecast: Callable[[np.ndarray, int], np.ndarray]) -> Tried:
+        return self.scored([forecast(each, self.horizon) for each in self.beginnings])
+
+    def usable(self, methods: Iterable[_Method]) -> list[_Method]:
+        """Keep the methods that can learn from the first origin's past."""
+        return [each for each in methods if each.fewest_values <= len(self.beginnings[0])]
 
     def interval(self, tried: Tried, future: np.ndarray, level: float) -> list[np.ndarray]:
         """Scale Student's t by the past errors at each step, in logarithms if they grow with the level."""
-        positive = min(np.nanmin(self.values), tried.past.min(), future.min()) > 0
+        positive = self.positive and min(tried.past.min(), future.min()) > 0
         to, back = (np.log, np.exp) if positive else (np.asarray, np.asarray)
         squares = pd.DataFrame((to(tried.past) - to(self.actual)) ** 2).mean()
         smooth = squares.rolling(self.horizon // 2 | 1, min_periods=1, center=True).mean()

@@ -118,6 +118,11 @@ def candidates(season: int, positive: bool) -> Iterator[Recipe]:
             yield from (Recipe(lags, log, profile, differences, each) for each in constants)
 
 
+def repeating(season: int) -> Recipe:
+    """Return the naive forecast, which repeats the last so many values."""
+    return Recipe(differences=(season,), constant=False)
+
+
 def origins(count: int, horizon: int, least: int, share: float | None) -> np.ndarray:
     """Return up to 24 lengths of a series' beginning from which to forecast its later values."""
     held = min(count // 2, 6 * max(horizon, 8)) if share is None else round(share * count)

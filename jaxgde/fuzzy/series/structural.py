@@ -26,38 +26,28 @@ class _Fit(NamedTuple):
     variance: np.ndarray
 
 
-class Structural(NamedTuple):
-    """The model for a season of so many steps. A series may have gaps."""
-
-    season: int
-
-    def forecast(self, series: np.ndarray, steps: int) -> np.ndarray:
-        """Continue a series."""
-        return self.estimate(series, steps, 0.5)[0]
-
-    def estimate(self, series: np.ndarray, steps: int, level: float) -> list[np.ndarray]:
-        """Return forecasts, and their lower and upper ends. Logarithms are tried too."""
-        times = np.flatnonzero(np.isfinite(series))[
-            -min(max(_LEAST_VALUES, 3 * self.season), _MOST_VALUES) :
-        ]
-        values, ahead = series[times], len(series) + np.arange(steps) - times[0]
-        if not np.ptp(values):
-            return list(np.full((3, steps), values[0]))
-        likelihoods, found = [], []
-        for logs in (False, True)[: 1 + (values.min() > 0)]:
-            own = np.log(values) if logs else values
-            unit = np.ptp(own)
-            fits = _fits((own - own[0]) / unit, times - times[0], ahead, self.season)
-            likelihood, means, variances = map(np.array, zip(*fits, strict=True))
-            weights = special.softmax(likelihood)
-            mean = weights @ means
-            spread = np.sqrt(weights @ (variances + (means - mean) ** 2))
-            reach = stats.t.ppf(0.5 + level / 2, max(len(times) - 2, 1)) * spread
-            ends = own[0] + unit * np.array([mean, mean - reach, mean + reach])
-            found.append(np.exp(ends.clip(max=700)) if logs else ends)
-            stretch = (len(own) - 1) * (np.log(unit) + logs * own.mean())
-            likelihoods.append(special.logsumexp(likelihood) - stretch)
-        return list(np.tensordot(special.softmax(likelihoods), found, 1))
+def estimate(series: np.ndarray, season: int, steps: int, level: float) -> list[np.ndarray]:
+    """Return forecasts, and their lower and upper ends. Logarithms are tried too. A series may have gaps."""
+    count = min(max(_LEAST_VALUES, 3 * season), _MOST_VALUES)
+    times = np.flatnonzero(np.isfinite(series))[-count:]
+    values, ahead = series[times], len(series) + np.arange(steps) - times[0]
+    if not np.ptp(values):
+        return list(np.full((3, steps), values[0]))
+    likelihoods, found = [], []
+    for logs in (False, True)[: 1 + (values.min() > 0)]:
+        own = np.log(values) if logs else values
+        unit = np.ptp(own)
+        fits = _fits((own - own[0]) / unit, times - times[0], ahead, season)
+        likelihood, means, variances = map(np.array, zip(*fits, strict=True))
+        weights = special.softmax(likelihood)
+        mean = weights @ means
+        spread = np.sqrt(weights @ (variances + (means - mean) ** 2))
+        reach = stats.t.ppf(0.5 + level / 2, max(len(times) - 2, 1)) * spread
+        ends = own[0] + unit * np.array([mean, mean - reach, mean + reach])
+        found.append(np.exp(ends.clip(max=700)) if logs else ends)
+        stretch = (len(own) - 1) * (np.log(unit) + logs * own.mean())
+        likelihoods.append(special.logsumexp(likelihood) - stretch)
+    return list(np.tensordot(special.softmax(likelihoods), found, 1))
 
 
 def _fits(values: np.ndarray, times: np.ndarray, ahead: np.ndarray, season: int) -> Iterator[_Fit]:
