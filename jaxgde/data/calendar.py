@@ -149,7 +149,7 @@ def _offsets(dates: pd.DatetimeIndex) -> Iterator[tuple[str, pd.DateOffset, int]
     if usual >= 28 and months:
         for offset in (
             offsets.MonthEnd(months),
-            pd.DateOffset(months=months, day=day),
+            pd.DateOffset(months=months, day=day) if day > 1 else offsets.MonthBegin(months),
             offsets.BMonthEnd(months),
             offsets.BMonthBegin(months),
             offsets.WeekOfMonth(months, week=week, weekday=weekday),

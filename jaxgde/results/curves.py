@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class Curve(NamedTuple):
@@ -13,6 +14,12 @@ class Curve(NamedTuple):
     seconds: np.ndarray | None
     name: str
     infeasible: bool = False  # whether any run ever was
+
+
+def spread(seconds: np.ndarray, nfev: np.ndarray, used: ArrayLike) -> np.ndarray:
+    """Spread each run's time evenly over the evaluations that it used, and return it after `nfev`."""
+    shares = nfev / np.maximum(np.reshape(used, (-1, 1)), 1)
+    return seconds.reshape(-1, 1) * np.minimum(shares, 1)
 
 
 class Drawable:

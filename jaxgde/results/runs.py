@@ -20,7 +20,7 @@ from jaxgde.core.tree import Node, is_traced, static
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.output import files
 from jaxgde.results import frames, pytrees
-from jaxgde.results.curves import Curve, Drawable
+from jaxgde.results.curves import Curve, Drawable, spread
 from jaxgde.results.evaluated import Evaluated
 
 if TYPE_CHECKING:
@@ -205,11 +205,10 @@ class Runs(Node, Drawable):
         return {name: self._curve(path, name) for name, path in self.paths.items()}
 
     def _curve(self, values: Numbers, name: str, nfev: Numbers | None = None) -> Curve:
-        """Make a curve of values at `history_nfev`, or at other counts. A run's time is spread evenly."""
+        """Make a curve of values at `history_nfev`, or at other counts."""
         used, length = np.reshape(self.nfev, (-1, 1)), np.shape(values)[-1]
         nfev = np.reshape(self.history_nfev if nfev is None else nfev, (-1, length))
-        shares = np.minimum(nfev / np.maximum(used, 1), 1)
-        seconds = None if self._seconds is None else self._seconds.reshape(-1, 1) * shares
+        seconds = None if self._seconds is None else spread(self._seconds, nfev, used)
         rows = np.asarray(values, float).reshape(-1, length)
         return Curve(np.minimum(nfev, used.max()), rows, seconds, name)
 

@@ -179,6 +179,23 @@ def test_irregular_dates_stop_and_so_does_a_count_that_starts_again(forecast):
     goes_on(forecast(open_days)[0], 20)
 
 
+def test_an_index_of_dates_is_used_as_given_with_a_note():
+    done = fuzzy.forecast(pd.Series(rising(40), DAYS[:20].repeat(2))[::-1], 2)
+    goes_on(done.frame, 40)
+    assert "repeat or are irregular" in " ".join(done.notes) and "evenly spaced" in done.time
+    goes_on(fuzzy.forecast(fuzzy.forecast(pd.Series(rising(40), DAYS)).series[::-1], 2).frame, 40)
+
+
+def test_advice_names_each_reading_once(forecast):
+    days = [*pd.date_range("1854-08-19", periods=39).strftime("%Y-%m-%d"), ""]
+    assert advice(forecast({"date": days, "v": rising(40)})[1]) == [["--skip-undated"]]
+
+
+def test_years_go_on_beyond_the_last_of_pythons_dates():
+    years = pd.period_range("2000", periods=30, freq="Y")
+    assert fuzzy.forecast(pd.Series(rising(30), years), 9000).frame["date"].iloc[-1].year == 11029
+
+
 def test_any_calendar_has_a_way_in(forecast):
     odd = {"code": MONTHS.strftime("P%m of FY%Y")[::-1], "v": rising(40)[::-1]}
     goes_on(forecast(odd, "--date-format", "P%m of FY%Y")[0], 40, "2001-07-01")

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxgde.core import checks
 from jaxgde.core.outcome import Status
 from jaxgde.output import files, text
+from jaxgde.results.curves import spread
 from jaxgde.runtime.tracing.fingerprint import digest
 from jaxgde.study.analysis import ties
 from jaxgde.study.analysis.fronts import INDICATORS, Yardstick
@@ -408,7 +409,7 @@ class StoredRuns:
 def _seconds(arrays: dict[str, np.ndarray], nfev: np.ndarray) -> np.ndarray:
     if "seconds" in arrays:
         return arrays["seconds"]
-    return arrays[ELAPSED][:, None] * np.minimum(nfev / arrays["nfev"][:, None], 1)
+    return spread(arrays[ELAPSED], nfev, arrays["nfev"])
 
 
 def _are_copies(arrays: dict[str, np.ndarray]) -> np.ndarray:
