@@ -97,3 +97,13 @@ def test_the_simple_models_interval_is_students_where_nothing_else_is_allowed(mo
     mean, _, upper = structural.estimate(values, 1, 1, 0.9)
     reach = stats.t.ppf(0.95, 7) * values.std(ddof=1) * (1 + 1 / 9) ** 0.5
     assert (mean[0], upper[0]) == pytest.approx((values.mean(), values.mean() + reach))
+
+
+@pytest.mark.parametrize("height", [3, 15])
+def test_two_years_of_a_smooth_wave_are_a_season_and_no_passing_trend(height):
+    rng, index = np.random.default_rng(0), pd.period_range("2001", None, 24, "M")
+    for phase in rng.uniform(0, 7, 4):
+        wave = 40 + height * np.cos(TIMES[:36] * np.pi / 6 + phase)
+        frame = fuzzy.forecast(pd.Series(wave[:24] + rng.normal(size=24), index)).frame
+        assert rmse(frame["forecast"] - wave[24:]) < 2
+        assert np.median(frame["upper"] - frame["lower"]) < 16

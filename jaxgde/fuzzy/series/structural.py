@@ -15,7 +15,9 @@ from scipy import linalg, special, stats
 # Variances, in that of the noise: of a step of the level and of a passing slope, and of the overall slope
 # and the season's values. The largest stand for no limit.
 _WALKS, _BENDS = (0, 0.1, 1, 30), (0, 0.15, 100)
-_SLOPES, _SEASONS = (0, 0.03, 1, 1e12), (0, 1, 10, 1e12)
+_SLOPES = (0, 0.03, 1, 1e12)
+# A season also has a power, with which its faster waves' variances fall: it is rough or smooth.
+_SEASONS = ((0, 0), (1, 0), (10, 0), (1e12, 0), (3, 4), (50, 4))
 _KEPT = 0.85  # of that slope, in each step
 _LEAST_VALUES, _MOST_VALUES = 60, 400
 
@@ -51,9 +53,10 @@ def estimate(series: np.ndarray, season: int, steps: int, level: float) -> list[
 
 
 def _fits(values: np.ndarray, times: np.ndarray, ahead: np.ndarray, season: int) -> Iterator[_Fit]:
-    places = np.unique(times % season) if season > 1 else np.zeros(0)
+    waves, is_sine = np.divmod(np.arange(2, min(season, len(times)) + 1), 2)
     past, future = (
-        np.column_stack([np.ones(len(t)), t, t[:, None] % season == places]) for t in (times, ahead)
+        np.c_[np.ones(len(t)), t, np.cos(2 * np.pi * (t[:, None] * waves / season - is_sine / 4))]
+        for t in (times, ahead)
     )
     for walk, bend in itertools.product(_WALKS, _BENDS):
         lower = np.linalg.cholesky(np.eye(len(times)) + _wander(times[:, None], times, walk, bend))
@@ -62,8 +65,11 @@ def _fits(values: np.ndarray, times: np.ndarray, ahead: np.ndarray, season: int)
             linalg.solve_triangular(lower, a, lower=True) for a in (values, past, across)
         )
         left = 1 + _wander(ahead, ahead, walk, bend) - np.sum(links**2, axis=0)
-        for slope, size in itertools.product(_SLOPES, _SEASONS if season > 1 else [0]):
-            scales = np.sqrt(np.r_[1, slope, np.full(len(places), size)])
+        for slope, (size, power) in itertools.product(
+            _SLOPES, _SEASONS[: None if season > 1 else 1]
+        ):
+            shares = 1 / waves**power
+            scales = np.sqrt(np.r_[1, slope, 2 * size * shares / shares.sum()])
             q, r = np.linalg.qr(np.vstack([x * scales, np.eye(len(scales))[1:]]))
             parts = q[: len(y)].T @ y
             squares = np.sum((np.pad(y, (0, len(scales) - 1)) - q @ parts) ** 2)
