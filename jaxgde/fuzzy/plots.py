@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.dates import ConciseDateFormatter
 
 from jaxgde.fuzzy.models.sets import membership
 from jaxgde.fuzzy.models.system import RuleSystem
@@ -80,4 +81,7 @@ def forecast(series: pd.Series, future: pd.DataFrame) -> Figure:
     ):
         panel.plot(line, **line_style(index) | {"marker": "" if len(line) > 1 else "o"})
     panel.fill_between(times, future["lower"], future["upper"], color=colour(1), alpha=0.2, lw=0)
+    if "date" in future:
+        ticks = panel.xaxis.get_major_locator()
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(ticks, times.dt.tz))
     return figure

@@ -4,6 +4,7 @@ import json
 import shutil
 
 import binary_9567f6f as binary
+import network_9567f6f as network
 import numpy as np
 import pytest
 import stored_9567f6f as program
@@ -57,6 +58,14 @@ def test_checkpoints_of_binary_searches_go_on(name, tmp_path):
     resumed = binary.search(name, checkpoint=copy, callback=seen.append)
     assert seen[0].nfev > 200 and 360 < resumed.nfev <= 400
     np.testing.assert_array_equal(binary.search(name, checkpoint=copy).fun, resumed.fun)
+
+
+def test_a_checkpoint_of_a_network_goes_on(tmp_path):
+    copy, seen = shutil.copy(network.FILE, tmp_path), []
+    resumed = network.search(checkpoint=copy, callback=seen.append)
+    assert 500 < seen[0].nfev < 600 and 2950 < resumed.nfev <= 3000
+    assert resumed.fun < seen[0].fun / 2 and resumed.fun == pytest.approx(network.loss(resumed.x))
+    assert network.search(checkpoint=copy).fun == resumed.fun
 
 
 def test_a_study_does_not_mix_runs_with_and_without_binary_operators(tmp_path):
