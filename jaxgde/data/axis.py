@@ -141,9 +141,8 @@ def _tried(table: Table, wanted: Wanted, guessing: bool) -> Iterator[Axis]:
     for reading in waiting:
         others = (name for name in numeric[::-1] if name not in reading.columns)
         column = next(others, None) if wanted.column is None else wanted.column
-        if column is None or (
-            reading.evidence == Evidence.POSSIBLE and (guesses := guesses - 1) < 0
-        ):
+        is_guess = reading.evidence == Evidence.POSSIBLE
+        if column is None or (is_guess and (guesses := guesses - 1) < 0):
             continue
         axis = _judged(table, reading, table.frame[column].notna(), series, wanted.freq)
         if len(reading.columns) >= len(wanted.date) and axis.times.notna().sum() > len(axis.unread):
@@ -159,7 +158,7 @@ def _judged(
     known, unread = np.flatnonzero(times.notna()), np.flatnonzero(times.isna() & valued)
     repeats = _repeats(times[known], series[known])
     placed, gaps, judged, shape, words = 0, 0, 0, [], ""
-    for number in np.unique(series[known])[:: -(-(series.max() + 1) // _MOST_JUDGED)]:
+    for number in np.unique(series[known])[:: series.max() // _MOST_JUDGED + 1]:
         own = times[known[series[known] == number]]
         distinct = own.unique().sort_values()
         found = None if repeats else calendar.of(distinct, freq)

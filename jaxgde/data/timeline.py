@@ -29,7 +29,7 @@ def all_series(table: Table, wanted: Wanted, notes: list[str]) -> dict[tuple[str
     else:
         table = table if column or date else _years_by_seasons(table, keys, notes)
         values = _values(table, wanted, found := axis.find(table, wanted), notes)
-        notes += found[0].notes if found else [] if keys else _hint(table)
+        notes += found[0].notes if found else _hint(table, keys)
     if found and wanted.newest_first:
         raise ValueError(f"{found[0].times.name} gives the order. Leave out newest_first=.")
     if not (found or wanted.newest_first or wanted.freq):
@@ -41,9 +41,8 @@ def all_series(table: Table, wanted: Wanted, notes: list[str]) -> dict[tuple[str
     for rows in values.groupby(numbers).indices.values():
         key = tuple(table.text[keys].iloc[rows].mode().iloc[0]) if keys else ()
         own = values.iloc[rows[::-1] if wanted.newest_first else rows]
-        series[key] = (
-            _dated(own, found[0].times[rows], notes) if found else own.reset_index(drop=True)
-        )
+        times = found[0].times[rows] if found else pd.RangeIndex(len(rows))
+        series[key] = _dated(own, times, notes)
         series[key].attrs["ordered"] = True
     notes[:] = dict.fromkeys(notes)
     return series
@@ -79,7 +78,7 @@ def _table(frame: pd.DataFrame) -> Table:
 def _dated(values: pd.Series, times: pd.Index, notes: list[str]) -> pd.Series:
     if len(lost := values.index[times.isna() & values.notna()]):
         notes.append(f"Left out {line_list(list(lost))}, for want of a time.")
-    values = values.set_axis(times)[times.notna()]
+    values = values.set_axis(times)[times.notna()] if times.hasnans else values.set_axis(times)
     if values.index.is_monotonic_increasing:
         return values
     if values.index.is_monotonic_decreasing:
@@ -96,8 +95,8 @@ def _flattened(table: Table, notes: list[str]) -> pd.Series:
     return pd.Series(cells[:written], name="value")
 
 
-def _hint(table: Table) -> list[str]:
-    texts = (name for name, kind in table.kinds.items() if kind == "text")
+def _hint(table: Table, keys: list[str]) -> list[str]:
+    texts = (name for name, kind in table.kinds.items() if kind == "text" and not keys)
     few = [name for name in texts if 2 <= table.frame[name].nunique() <= len(table.frame) / 6]
     return [f"If {name!r} tells several series apart, add by={[name]}." for name in few[:1]]
 
