@@ -115,7 +115,7 @@ def _by_frequency(dates: pd.DatetimeIndex, freq: str) -> Calendar | None:
 
 
 def _following(last: pd.Timestamp, offset: pd.DateOffset) -> _After:
-    return lambda count: pd.date_range(last, None, count + 1, offset)[1:]
+    return lambda count: pd.date_range(last, None, count + 1, offset, unit="us")[1:]
 
 
 def _calendar_of(dates: pd.DatetimeIndex) -> Calendar | None:
