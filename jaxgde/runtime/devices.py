@@ -247,7 +247,8 @@ def spread(
     else:
         with concurrent.futures.ThreadPoolExecutor(len(places)) as pool:
             try:
-                threads = [pool.submit(inheriting(work), place) for place in places]
+                with interrupt_deferred():  # or the pool would not wait for a thread just started
+                    threads = [pool.submit(inheriting(work), place) for place in places]
                 for done in concurrent.futures.as_completed(threads):
                     done.result()
             finally:

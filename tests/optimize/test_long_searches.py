@@ -26,8 +26,12 @@ def test_the_time_limit_gives_every_run_its_share():
         jaxgde.solve(bowl, BOX, max_seconds=1)
 
 
-@pytest.mark.parametrize("runs", [None, 3])
-def test_ctrl_c_keeps_the_result_so_far(runs, request):
+@pytest.mark.parametrize(("runs", "starting"), [(None, 0), (3, 0), (3, 0.3)])
+def test_ctrl_c_keeps_the_result_so_far(runs, starting, request, monkeypatch):
+    if starting:  # with the programs compiled, it is pressed while a thread is still being started
+        jaxgde.minimize(bowl, BOX, "de", runs=runs, generations=10**7, max_seconds=0.1)
+        start = threading.Thread.start
+        monkeypatch.setattr(threading.Thread, "start", lambda t: (start(t), time.sleep(starting)))
     # A shell starts background jobs with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
