@@ -79,7 +79,7 @@ def described(times: pd.Index, found: Calendar | None) -> str:
         whole = ((round(n), unit) for n, unit in counts if n > 0.9 and abs(n - round(n)) < 0.1)
         count, unit = next(whole, (round(86400 * days, 3), "second"))
         step = f"{count:g} {unit}s"
-        word = _WORDS.get(step, f"{unit}ly" if count == 1 and days > 0.01 else f"every {step}")
+        word = _WORDS.get(step, f"{unit}ly" if count == 1 and unit in _UNITS else f"every {step}")
     return f"{word}, from {_shown(times[0])} to {_shown(times[-1])}"
 
 
@@ -173,21 +173,16 @@ def _by_offsets(dates: pd.DatetimeIndex) -> Iterator[tuple[float, Calendar]]:
     clock = pd.Series(dates - dates.normalize()).mode()[0]
     for unit, offset, season in _offsets(dates):
         periods = dates.to_period(unit)
-        start, end = (
-            periods[0].start_time.as_unit("us") - offset,
-            periods[-1].end_time.as_unit("us"),
-        )
+        start = periods[0].start_time.as_unit("us") - offset
+        end = periods[-1].end_time.as_unit("us")
         steps = (end - start) / (start + offset - start)  # roughly, since months differ
         if not periods.is_unique or steps > 2 * MOST_STRETCH * len(dates):
             continue
         days = pd.date_range(start, end, freq=offset)[1:]
         places = days.to_period(unit).get_indexer(periods)
         if places.min() >= 0 and (kept := np.mean((days[places] == dates.normalize())[-60:])) > 0.5:
-            slots, after = (
-                dates.union(days.delete(places) + clock),
-                _following(days[-1] + clock, offset),
-            )
-            yield kept, Calendar(slots, places, after, season)
+            slots = dates.union(days.delete(places) + clock)
+            yield kept, Calendar(slots, places, _following(days[-1] + clock, offset), season)
 
 
 def _by_ticks(dates: pd.DatetimeIndex) -> Iterator[Calendar]:

@@ -67,7 +67,8 @@ def from_text(cells: pd.Series, form: str, notes: list[str]) -> pd.Index:
 
     A bar in the format separates alternatives.
     """
-    found = (local(cells).str.extract(pattern(each)) for each in form.split("|"))
+    plain = local(cells)
+    found = (plain.str.extract(pattern(each)) for each in form.split("|"))
     text = functools.reduce(pd.DataFrame.combine_first, found)
     parts = {code: _numbers(code, own) for code, own in text.items()}
     unread, one = text.isna().all(axis=1).to_numpy(), np.ones(len(cells))

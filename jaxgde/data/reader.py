@@ -226,10 +226,12 @@ def _settle(
         if len(words) > MOST_STRAY_WORDS:
             remedy = f"It is one of {len(words)} such texts. Mend them, or do without the column."
         return values, f"{where} {cell!r} is not a number like the others. {remedy}"
+    if len(marks) == 1 or _proven_marks(reading):
+        return values, ""
     differs = present & (reading["."] != reading[","])
     # A point is a decimal point unless the separator hints at a locale that groups with it.
     unsure = differs & (cells.str.contains(",").to_numpy(bool) | (separator == ";"))
-    if len(marks) != 1 and unsure.any() and not _proven_marks(reading):
+    if unsure.any():
         (where, cell), remedy = at(unsure), "Say which with decimal='.' or decimal=','"
         return values, f"{where} {cell!r} may be a fraction or thousands. {remedy}"
     return values, ""

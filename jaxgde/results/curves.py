@@ -16,7 +16,7 @@ class Curve(NamedTuple):
     infeasible: bool = False  # whether any run ever was
 
 
-def spread(seconds: np.ndarray, nfev: np.ndarray, used: ArrayLike) -> np.ndarray:
+def seconds_after(seconds: np.ndarray, nfev: np.ndarray, used: ArrayLike) -> np.ndarray:
     """Spread each run's time evenly over the evaluations that it used, and return it after `nfev`."""
     shares = nfev / np.maximum(np.reshape(used, (-1, 1)), 1)
     return seconds.reshape(-1, 1) * np.minimum(shares, 1)

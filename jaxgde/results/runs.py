@@ -20,7 +20,7 @@ from jaxgde.core.tree import Node, is_traced, static
 from jaxgde.core.types import Numbers, PyTree
 from jaxgde.output import files
 from jaxgde.results import frames, pytrees
-from jaxgde.results.curves import Curve, Drawable, spread
+from jaxgde.results.curves import Curve, Drawable, seconds_after
 from jaxgde.results.evaluated import Evaluated
 
 if TYPE_CHECKING:
@@ -208,7 +208,7 @@ class Runs(Node, Drawable):
         """Make a curve of values at `history_nfev`, or at other counts."""
         used, length = np.reshape(self.nfev, (-1, 1)), np.shape(values)[-1]
         nfev = np.reshape(self.history_nfev if nfev is None else nfev, (-1, length))
-        seconds = None if self._seconds is None else spread(self._seconds, nfev, used)
+        seconds = None if self._seconds is None else seconds_after(self._seconds, nfev, used)
         rows = np.asarray(values, float).reshape(-1, length)
         return Curve(np.minimum(nfev, used.max()), rows, seconds, name)
 

@@ -15,8 +15,8 @@ from jaxgde.fuzzy.series.smoothing import Smoothing, smoothings
 # method, and counts double.
 _SHARPNESS, _AVERAGED, _LINEAR_WEIGHT = 3, 15, 2.0
 #: A handful of held-out values decide nothing. Beyond that they gain weight until they alone choose.
-HANDFUL, FEWEST_TO_CHOOSE = 5, 10
-_Method = Callable[[np.ndarray, int], np.ndarray]
+_HANDFUL, FEWEST_TO_CHOOSE = 5, 10
+_Forecaster = Callable[[np.ndarray, int], np.ndarray]
 
 
 class Blend:
@@ -28,7 +28,7 @@ class Blend:
         best = [each for each in list(linear)[:_AVERAGED] if linear[each].error <= bar]
         smooth = backtest.usable(smoothings(season, backtest.positive))
         plain: list[Recipe | Smoothing] = [repeating(season), *smooth]
-        self.methods: list[_Method] = [functools.partial(_mean, best)]
+        self.methods: list[_Forecaster] = [functools.partial(_mean, best)]
         self.methods += [each.forecast for each in plain]
         self.names = [f"linear rules (the best on {best[0]})", "the naive forecast"]
         self.names += map(str, smooth)
@@ -37,7 +37,7 @@ class Blend:
         errors = np.array([each.error for each in scores]).clip(1e-300, 1e300)
         weights = (errors.min() / errors) ** _SHARPNESS * np.r_[_LINEAR_WEIGHT, np.ones(len(plain))]
         self.weights = weights / weights.sum()
-        if (trust := max(backtest.held - HANDFUL, 0) / (FEWEST_TO_CHOOSE - HANDFUL)) < 1:
+        if (trust := max(backtest.held - _HANDFUL, 0) / (FEWEST_TO_CHOOSE - _HANDFUL)) < 1:
             self.methods.append(functools.partial(_untried, plain, season))
             self.names.append("simple methods with fixed weights")
             self.weights = np.r_[trust * self.weights, 1 - trust]

@@ -16,7 +16,7 @@ from jaxgde.core.tree import Node, static
 from jaxgde.optimize.descent import descend
 from jaxgde.protocol.algorithm import Algorithm
 from jaxgde.ranking.plain import Plain
-from jaxgde.results.curves import spread
+from jaxgde.results.curves import seconds_after
 from jaxgde.runtime import devices
 from jaxgde.runtime.driver import Driver
 from jaxgde.runtime.mapping import map_runs
@@ -38,7 +38,7 @@ class Path(NamedTuple):
     ) -> "Path":
         """Spread each run's time evenly over its calls."""
         calls = calls.astype(np.int64)
-        return cls(vectors, calls, spread(seconds, calls, calls[:, -1]), descends * calls)
+        return cls(vectors, calls, seconds_after(seconds, calls, calls[:, -1]), descends * calls)
 
     def nfev(self, gradient_cost: int) -> np.ndarray:
         """Count the evaluations, of which a value with its gradient makes so many."""

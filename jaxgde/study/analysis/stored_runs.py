@@ -10,7 +10,7 @@ import pandas as pd
 from jaxgde.core import checks
 from jaxgde.core.outcome import Status
 from jaxgde.output import files, text
-from jaxgde.results.curves import spread
+from jaxgde.results.curves import seconds_after
 from jaxgde.runtime.tracing.fingerprint import digest
 from jaxgde.study.analysis import ties
 from jaxgde.study.analysis.fronts import INDICATORS, Yardstick
@@ -409,7 +409,7 @@ class StoredRuns:
 def _seconds(arrays: dict[str, np.ndarray], nfev: np.ndarray) -> np.ndarray:
     if "seconds" in arrays:
         return arrays["seconds"]
-    return spread(arrays[ELAPSED], nfev, arrays["nfev"])
+    return seconds_after(arrays[ELAPSED], nfev, arrays["nfev"])
 
 
 def _are_copies(arrays: dict[str, np.ndarray]) -> np.ndarray:
